@@ -1,0 +1,31 @@
+"""Settings shared by the tests and the docstring examples."""
+
+import math
+import os
+from pathlib import Path
+
+import pytest
+import torch
+from hypothesis import settings
+
+import torchis as tis
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("seeded")
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+
+@pytest.fixture(autouse=True)
+def _seed_and_names(doctest_namespace):
+    """Seed every test. Set TORCHIS_TEST_SEED to see the statistical tests pass on other draws."""
+    torch.manual_seed(int(os.environ.get("TORCHIS_TEST_SEED", "0")))
+    doctest_namespace.update(math=math, torch=torch, tis=tis)
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder that holds ``data/`` and ``reference/``."""
+    folder = os.environ.get("TORCHIS_TEST_DATA")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("needs real data: set TORCHIS_TEST_DATA to the folder with data/ and reference/")
+    return Path(folder)

@@ -1,0 +1,3 @@
+"""Commands, config files and the run folder."""
+
+__all__: list[str] = []

@@ -1,0 +1,11 @@
+"""Weights, estimates, verdicts and weighted samples: the types that every sampler shares."""
+
+from .estimate import Estimate
+from .pareto import psis
+from .report import Finding, Report
+from .resampling import resample
+from .samples import WeightedSamples
+from .verdict import diagnose
+from .weights import Weights
+
+__all__ = ["Estimate", "Finding", "Report", "WeightedSamples", "Weights", "diagnose", "psis", "resample"]

@@ -1,0 +1,185 @@
+"""Log densities that are -inf outside their support and whose shapes are checked.
+
+Outside a support, torch's ``log_prob`` raises or, with validation off, returns a plausible wrong number. Here such a
+draw is swapped for a point inside before the density sees it, and its value is masked afterwards, so that the
+gradient is zero too.
+"""
+
+from collections.abc import Callable
+from typing import TypeAlias
+
+import torch
+from torch import Tensor
+from torch.distributions import (
+    Distribution,
+    Independent,
+    MixtureSameFamily,
+    TransformedDistribution,
+    constraints,
+    transform_to,
+)
+from torch.distributions.constraints import Constraint
+
+from ..runtime.seeds import seeded
+from .weights import Weights, as_float_tensor
+
+Target: TypeAlias = Distribution | Callable[[Tensor], Tensor]
+Proposal: TypeAlias = Distribution | Callable[[], Distribution]
+
+
+def as_distribution(proposal: Proposal, name: str = "proposal") -> Distribution:
+    """``proposal`` itself, or the distribution that the module returns."""
+    distribution = proposal() if callable(proposal) and not isinstance(proposal, Distribution) else proposal
+    if not isinstance(distribution, Distribution):
+        raise TypeError(
+            f"{name} must be a torch Distribution or a module that returns one; "
+            f"got {type(distribution).__name__}."
+        )
+    return distribution
+
+
+def draw(distribution: Distribution, n: int) -> Tensor:
+    """``n`` draws, reparameterised where the distribution allows it."""
+    size = torch.Size([n])
+    return distribution.rsample(size) if distribution.has_rsample else distribution.sample(size)
+
+
+def support_of(density: object) -> Constraint | None:
+    """The declared support of a distribution, or None if it is everything or cannot be known."""
+    if not isinstance(density, Distribution):
+        return None
+    try:
+        return _if_bounded(density.support)
+    except NotImplementedError:
+        return None
+
+
+def _if_bounded(support: Constraint | None) -> Constraint | None:
+    base = support
+    while hasattr(base, "base_constraint"):
+        base = base.base_constraint  # type: ignore[union-attr]
+    return None if base is None or base is constraints.real or constraints.is_dependent(base) else support
+
+
+def sum_event(values: Tensor, dims: int) -> Tensor:
+    """Sum over the last ``dims`` axes, of which there may be none."""
+    return values.sum(tuple(range(-dims, 0))) if dims > 0 else values
+
+
+def confine(
+    x: Tensor, support: Constraint | None, event_dims: int, *, source: Distribution | None = None
+) -> tuple[Tensor, Tensor | None]:
+    """``x`` with the points outside ``support`` moved inside, and a mask of them (None if there can be none).
+
+    The mask has no event axes. NaN is left alone, so that it is reported and not taken for zero weight.
+    ``source`` is a distribution on ``support``, needed for a support that torch cannot map onto.
+    """
+    support = _if_bounded(support)
+    if support is None:
+        return x, None
+    outside = ~support.check(x) & (sum_event(x.isnan(), support.event_dim) == 0)
+    mask = outside.reshape(outside.shape + (1,) * support.event_dim)
+    moved = torch.where(mask, _point_inside(x, support, source).detach().to(x.dtype), x)
+    return moved, sum_event(outside, event_dims - support.event_dim) > 0
+
+
+def _point_inside(x: Tensor, support: Constraint, source: Distribution | None) -> Tensor:
+    zeros = x.new_zeros(x.shape[x.ndim - support.event_dim :])
+    base = support
+    while hasattr(base, "base_constraint"):
+        base = base.base_constraint
+    if base is constraints.boolean or (base.is_discrete and base.event_dim == 0):
+        return zeros + getattr(base, "lower_bound", getattr(base, "upper_bound", 0))
+    try:
+        return transform_to(support)(as_float_tensor(zeros))
+    except NotImplementedError:
+        if source is None:  # any draw that passes will do
+            flat = x.reshape(-1, *zeros.shape)
+            return flat[support.check(flat).to(torch.uint8).argmax()]
+        with seeded(0):
+            return source.sample()
+
+
+def log_prob(distribution: Distribution, x: Tensor) -> Tensor:
+    """``distribution.log_prob(x)``, and -inf outside the support, whether validation is on or off.
+
+    Wrappers are opened up, since the support that they declare can be wrong: a shifted exponential claims the
+    whole line, and a mixture only the points that all its components share.
+    """
+    method = type(distribution).log_prob
+    if isinstance(distribution, Independent) and method is Independent.log_prob:
+        return sum_event(log_prob(distribution.base_dist, x), distribution.reinterpreted_batch_ndims)
+    event_dims = len(distribution.event_shape)
+    if isinstance(distribution, MixtureSameFamily) and method is MixtureSameFamily.log_prob:
+        parts = log_prob(distribution.component_distribution, x.unsqueeze(-1 - event_dims))
+        parts = parts + distribution.mixture_distribution.logits.log_softmax(-1)
+        return Weights(parts.movedim(-1, 0), validate=False).log_sum
+    x, outside = confine(x, support_of(distribution), event_dims, source=distribution)
+    if isinstance(distribution, TransformedDistribution) and method is TransformedDistribution.log_prob:
+        values = _transformed_log_prob(distribution, x)
+    else:
+        values = distribution.log_prob(x)
+    return values if outside is None else values.masked_fill(outside, -torch.inf)
+
+
+def _transformed_log_prob(distribution: TransformedDistribution, y: Tensor) -> Tensor:
+    dims = len(distribution.event_shape)
+    total: Tensor | float = 0.0
+    for transform in reversed(distribution.transforms):
+        y, outside = confine(y, transform.codomain, dims)
+        x = transform.inv(y)
+        dims += transform.domain.event_dim - transform.codomain.event_dim
+        jacobian = sum_event(transform.log_abs_det_jacobian(x, y), dims - transform.domain.event_dim)
+        total = total - (jacobian if outside is None else jacobian.masked_fill(outside, torch.inf))
+        y = x
+    base = distribution.base_dist
+    return total + sum_event(log_prob(base, y), dims - len(base.event_shape))
+
+
+def log_density(
+    target: Target,
+    samples: Tensor,
+    event_dims: int,
+    *,
+    support: Constraint | None = None,
+    name: str = "target",
+) -> Tensor:
+    """``target`` at ``samples`` (``[n, *batch, *event]``), as ``[n, *batch]`` in at least float32.
+
+    It does not look for NaN, which would wait for the device: :class:`Weights` does.
+    """
+    if not callable(target) and not isinstance(target, Distribution):
+        raise TypeError(f"{name} must be a Distribution or a callable; got {type(target).__name__}.")
+    samples, outside = confine(samples, support, event_dims)
+    try:
+        values = log_prob(target, samples) if isinstance(target, Distribution) else target(samples)
+    except ValueError as error:
+        if "within the support" not in str(error) and "satisfy the constraint" not in str(error):
+            raise
+        raise ValueError(
+            f"{name} refused a draw ({str(error).splitlines()[0].rstrip(': ')}). If the proposal is wider than "
+            "its support, pass that as support=, such as support=constraints.positive; draws outside weigh zero."
+        ) from error
+    check_density_shape(name, values, samples.shape, event_dims)
+    values = as_float_tensor(values)
+    return values if outside is None else values.masked_fill(outside, -torch.inf)
+
+
+def check_density_shape(name: str, values: object, shape: torch.Size, event_dims: int) -> None:
+    """Raise unless ``values`` is a tensor with one entry for each draw in samples of ``shape``."""
+    if not isinstance(values, Tensor):
+        raise TypeError(f"{name} must return a tensor of log densities; got {type(values).__name__}.")
+    expected, event = shape[: len(shape) - event_dims], shape[len(shape) - event_dims :]
+    if values.shape == expected:
+        return
+    if values.ndim > len(expected):
+        cure = (
+            "Sum over the last axis, or wrap the distribution in Independent(..., 1); "
+            "for a batch of targets, expand the proposal to that batch."
+        )
+    else:
+        cure = "Return one value for each draw; if the last axis is the event, wrap the proposal in Independent(..., 1)."
+    raise ValueError(
+        f"{name} returned shape {list(values.shape)} for {shape[0]} draws of event shape {list(event)}; "
+        f"expected {list(expected)}. {cure}"
+    )

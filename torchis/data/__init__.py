@@ -1,0 +1,3 @@
+"""File readers and data sets."""
+
+__all__: list[str] = []

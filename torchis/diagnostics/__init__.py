@@ -1,0 +1,3 @@
+"""Plots and TensorBoard logging."""
+
+__all__: list[str] = []

@@ -1,0 +1,5 @@
+"""Latent-variable models."""
+
+from .protocol import LatentModel
+
+__all__ = ["LatentModel"]

@@ -1,0 +1,3 @@
+"""Importance-weighted bounds and their gradient estimators."""
+
+__all__: list[str] = []

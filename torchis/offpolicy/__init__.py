@@ -1,0 +1,3 @@
+"""Estimators and losses for data gathered under another distribution."""
+
+__all__: list[str] = []

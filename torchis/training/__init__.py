@@ -1,0 +1,3 @@
+"""The trainer."""
+
+__all__: list[str] = []
