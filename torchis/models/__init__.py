@@ -1,5 +1,6 @@
 """Latent-variable models."""
 
 from .protocol import LatentModel
+from .vae import VAE
 
-__all__ = ["LatentModel"]
+__all__ = ["VAE", "LatentModel"]

@@ -1,3 +1,7 @@
-"""Importance-weighted bounds and their gradient estimators."""
+"""Bounds on log p(x), and estimators of their gradients."""
 
-__all__: list[str] = []
+from ..runtime.precision import fast_math
+from .base import Objective, ObjectiveResult
+from .bounds import CIWAE, ELBO, IWAE, MIWAE, PIWAE, Renyi
+
+__all__ = ["CIWAE", "ELBO", "IWAE", "MIWAE", "PIWAE", "Objective", "ObjectiveResult", "Renyi", "fast_math"]

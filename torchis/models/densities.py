@@ -1,0 +1,97 @@
+"""The densities inside log p(x, z): checked against the data, and fast for the common families."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.distributions import Bernoulli, Distribution, Independent, Normal
+from torch.nn import functional
+
+from ..core.densities import log_prob, sum_event, support_of
+from ..core.weights import as_float_tensor
+from ..runtime.checks import first_index
+from ..runtime.validation import checking
+
+
+def base_of(distribution: Distribution) -> Distribution:
+    """The distribution inside any ``Independent`` wrappers."""
+    while isinstance(distribution, Independent) and type(distribution).log_prob is Independent.log_prob:
+        distribution = distribution.base_dist
+    return distribution
+
+
+def is_a(distribution: Distribution, family: type[Distribution]) -> bool:
+    """Whether ``distribution`` is of ``family``, or of a subclass (such as Pyro's) that behaves the same."""
+    kind = type(distribution)
+    return (
+        isinstance(distribution, family)
+        and kind.log_prob is family.log_prob
+        and kind.rsample is family.rsample
+    )
+
+
+def latent_log_prob(distribution: Distribution, z: Tensor) -> Tensor:
+    """``log_prob`` that is -inf outside the support, with half the passes over ``z`` for a diagonal Gaussian."""
+    base: Normal = base_of(distribution)  # type: ignore[assignment]
+    if not is_a(base, Normal):
+        return log_prob(distribution, z)
+    return _gaussian_log_prob((z - base.loc) / base.scale, base.scale, len(distribution.event_shape))
+
+
+def gaussian_from_noise(distribution: Distribution, noise: Tensor) -> tuple[Tensor, Tensor]:
+    """The draws of a diagonal Gaussian that standard normal ``noise`` maps to, and their log density."""
+    base: Normal = base_of(distribution)  # type: ignore[assignment]
+    z = torch.addcmul(base.loc, base.scale, noise)
+    return z, _gaussian_log_prob(noise, base.scale, len(distribution.event_shape))
+
+
+def _gaussian_log_prob(noise: Tensor, scale: Tensor, dims: int) -> Tensor:
+    return -0.5 * sum_event(noise * noise, dims) - sum_event(scale.log() + math.log(math.tau) / 2, dims)
+
+
+def data_log_prob(likelihood: Distribution, x: Tensor, n: int) -> Tensor:
+    """log p(x | z) as ``[n, batch]``, from a likelihood of batch shape ``[n * batch]``.
+
+    Data outside the support raises, or is NaN where checks are off. A Bernoulli takes all of [0, 1], as a
+    cross-entropy.
+    """
+    base: Bernoulli = base_of(likelihood)  # type: ignore[assignment]
+    if is_a(base, Bernoulli):
+        logits = base.logits.reshape(n, len(x), likelihood.event_shape.numel())
+        valid = x.clamp(0, 1) == x
+        _check_data(x, valid, "[0, 1]", "Scale pixels to [0, 1] (divide bytes by 255).")
+        return bernoulli_log_prob(logits, torch.where(valid, x, torch.nan).reshape(logits.shape[1:]))
+    repeated = x.expand(n, *x.shape).flatten(0, 1)
+    support = support_of(base)
+    if support is not None and _depends_on_parameters(base):
+        # Here it is z that is ruled out, not the data.
+        return log_prob(likelihood, repeated).view(n, len(x))
+    valid = x.isfinite() if support is None else support.check(x)
+    _check_data(x, valid, str(support or "finite numbers"), "Clean the data, or choose another likelihood.")
+    values = log_prob(likelihood, repeated).view(n, len(x))
+    return values.masked_fill(sum_event(~valid, valid.ndim - 1) > 0, torch.nan)
+
+
+def _depends_on_parameters(distribution: Distribution) -> bool:
+    support = distribution.support
+    while support is not None:
+        if any(isinstance(bound, Tensor) for bound in vars(support).values()):
+            return True
+        support = getattr(support, "base_constraint", None)
+    return False
+
+
+def _check_data(x: Tensor, valid: Tensor, support: str, cure: str) -> None:
+    if checking() and not valid.all():
+        index = first_index(~valid)
+        raise ValueError(
+            f"x has {int((~valid).sum())} value(s) outside the likelihood's support, {support}; "
+            f"the first is {x[tuple(index)].tolist()} at index {index}. {cure}"
+        )
+
+
+def bernoulli_log_prob(logits: Tensor, x: Tensor) -> Tensor:
+    logits = as_float_tensor(logits)
+    return -functional.binary_cross_entropy_with_logits(
+        logits, x.to(logits.dtype).expand_as(logits), reduction="none"
+    ).sum(-1)

@@ -1,0 +1,90 @@
+"""Draws from a proposal that are scored first, and given a graph only if they are picked."""
+
+import torch
+from torch import Tensor, nn
+from torch.distributions import Distribution, Normal
+
+from ..core.densities import check_density_shape
+from ..core.resampling import take
+from ..core.weights import as_float_tensor
+from ..models.densities import base_of, gaussian_from_noise, is_a, latent_log_prob
+from ..models.distributions import Layered
+from ..models.protocol import LatentModel
+
+#: Rows that a model scores at once on a CPU, so that its activations stay in cache.
+CPU_ROWS = 1024
+
+
+class Draws:
+    """``k`` draws ``z`` from ``proposal`` and their ``log_density``, both without a graph.
+
+    Where the proposal is a known function of Gaussian noise, the picks are made again from their own noise.
+    Any other keeps the graph of all ``k``.
+    """
+
+    def __init__(self, proposal: Distribution, k: int, *, pathwise: bool) -> None:
+        self.proposal = proposal
+        self._noise: Tensor | None = None
+        if isinstance(proposal, Layered):
+            self._noise = proposal.noise([k])
+        elif is_a(base_of(proposal), Normal):
+            self._noise = as_float_tensor(proposal.mean).new_empty(k, *proposal.mean.shape).normal_()
+        if self._noise is None:
+            self._attached = proposal.rsample([k]) if pathwise else proposal.sample([k])
+        with torch.no_grad():
+            if self._noise is None:
+                self.z = self._attached.detach()
+                self.log_density = as_float_tensor(proposal.log_prob(self._attached))
+            else:
+                self.z, self.log_density = self._from_noise(self._noise)
+
+    def attached(self, index: Tensor | None) -> Tensor:
+        """The draws at ``index`` (all of them for None), as functions of the proposal's parameters."""
+        if self._noise is None:
+            return pick(self._attached, index)
+        return self._from_noise(pick(self._noise, index))[0]
+
+    def _from_noise(self, noise: Tensor) -> tuple[Tensor, Tensor]:
+        if isinstance(self.proposal, Layered):
+            return self.proposal.from_noise(noise)
+        return gaussian_from_noise(self.proposal, noise)
+
+
+def pick(values: Tensor, index: Tensor | None) -> Tensor:
+    """``values`` at ``index``, or all of them."""
+    return values if index is None else take(values, index)
+
+
+def log_joint(model: LatentModel, x: Tensor, z: Tensor, event_dims: int) -> Tensor:
+    """``model(x, z)``, with its shape checked."""
+    values = model(x, z)
+    check_density_shape("model(x, z)", values, z.shape, event_dims)
+    return as_float_tensor(values)
+
+
+def log_prior(model: LatentModel, z: Tensor) -> Tensor:
+    """log p(z), and 0 outside its support, where log p(x, z) is -inf already."""
+    inner = model.module if isinstance(model, nn.parallel.DistributedDataParallel) else model
+    if not hasattr(inner, "latent_prior"):
+        raise TypeError(
+            f"a KL weight other than 1 needs the prior, and {type(inner).__name__} has no latent_prior(). "
+            "Add that method, or turn the KL warm-up off."
+        )
+    values = latent_log_prob(inner.latent_prior(), z)
+    return values.masked_fill(values.isneginf(), 0)
+
+
+def couples_rows(model: object) -> bool:
+    """Whether ``model`` has a batch norm that uses the batch's own statistics."""
+    return isinstance(model, nn.Module) and any(
+        isinstance(module, nn.modules.batchnorm._BatchNorm)
+        and (module.training or module.running_mean is None)
+        for module in model.modules()
+    )
+
+
+def random_state(device: torch.device) -> bytes:
+    """The state of the generator for ``device``. It changes if a model uses dropout or noise in any form."""
+    if device.type in ("cpu", "meta"):
+        return torch.get_rng_state().numpy().tobytes()
+    return torch.get_device_module(device).get_rng_state(device).numpy().tobytes()

@@ -1,0 +1,107 @@
+r"""The mathematics of every objective, as functions of the log-weights :math:`\ell_i` alone.
+
+A bound :math:`L(\ell)` gives its :class:`Derivatives`. A gradient estimator turns them into :class:`Coefficients`,
+which say how much of each of three gradients each draw contributes.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Literal, TypeAlias
+
+import torch
+from torch import Tensor
+
+from ..core.weights import Weights
+
+Gradient: TypeAlias = Literal["dreg", "plain", "stl", "vimco", "rws"]
+PATHWISE = ("dreg", "plain", "stl")
+
+
+@dataclass(frozen=True)
+class Derivatives:
+    r"""A bound's value (``[*batch]``), and :math:`\partial L/\partial \ell_i` and :math:`\partial^2 L/\partial \ell_i^2`."""
+
+    value: Tensor
+    first: Tensor
+    second: Tensor
+
+    def mix(self, other: "Derivatives", share: float) -> "Derivatives":
+        """``share`` of ``other`` and the rest of this."""
+        if share in (0, 1):  # 0 × -inf would be NaN
+            return other if share else self
+        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
+        return Derivatives(*((1 - share) * mine + share * theirs for mine, theirs in pairs))
+
+
+@dataclass(frozen=True)
+class Coefficients:
+    r"""The estimator :math:`\sum_i a_i \nabla \log p(x, z_i) + b_i \frac{\partial \ell_i}{\partial z_i} \nabla z_i
+    + c_i \nabla \log q(z_i)`, where the first and last gradients hold :math:`z_i` fixed. Each is ``[k, *batch]``.
+    """
+
+    model: Tensor
+    path: Tensor | None
+    score: Tensor | None
+
+
+def power_mean(log_weights: Tensor, power: float = 1.0, groups: int = 1) -> Derivatives:
+    r""":math:`\frac1a \log \operatorname{mean}_i w_i^a`, averaged over ``groups`` runs of consecutive draws.
+
+    The power :math:`a = 1` is IWAE, and :math:`a = 0` is the ELBO.
+    """
+    alive = ~log_weights.isneginf()
+    if power == 0:
+        first = alive.to(log_weights.dtype) / len(log_weights)
+        return Derivatives(log_weights.mean(0), first, torch.zeros_like(first))
+    grouped = log_weights.unflatten(0, (groups, -1)).transpose(0, 1)
+    weights = Weights(power * grouped, validate=False)
+    value = weights.log_mean / power
+    share = weights.normalized.transpose(0, 1).flatten(0, 1)
+    if power < 0:  # one zero weight makes this bound -inf, with no gradient
+        dead = grouped.isneginf().any(0)
+        value = value.masked_fill(dead, -math.inf)
+        share = share.masked_fill(dead.repeat_interleave(len(grouped), 0), 0)
+    return Derivatives(value.mean(0), share / groups, share * (1 - share) * (power / groups))
+
+
+def coefficients(
+    gradient: Gradient, model: Derivatives, proposal: Derivatives, kl_weight: float, signal: Tensor | None
+) -> Coefficients:
+    r"""The estimator for a model and a proposal that each climb their own bound (mostly the same one).
+
+    The log-weights hold :math:`-\beta \log q`, so the plain gradient has a score term :math:`-\beta L_i'`.
+    Sticking the landing drops it. DReG reparameterises it: :math:`E[f\, \nabla \log q] = E[\partial_z f\, \nabla z]`.
+    That identity is about the whole of z, so it is as true of two stochastic layers as of one.
+    """
+    first = proposal.first
+    if gradient == "plain":
+        return Coefficients(model.first, first, -kl_weight * first)
+    if gradient == "stl":
+        return Coefficients(model.first, first, None)
+    if gradient == "dreg":
+        return Coefficients(model.first, first - kl_weight * proposal.second, None)
+    if gradient == "rws":
+        return Coefficients(model.first, None, first)
+    assert signal is not None
+    return Coefficients(model.first, None, signal - kl_weight * first)
+
+
+def leave_one_out(log_weights: Tensor, power: float = 1.0, groups: int = 1) -> Tensor:
+    """VIMCO's learning signal for :func:`power_mean`: the bound, less the bound with one draw imputed.
+
+    The imputed log-weight is the mean of the others in its group that are finite (Mnih and Rezende 2016).
+    """
+    log = log_weights.unflatten(0, (groups, -1)).transpose(0, 1)
+    k, alive = len(log), ~log.isneginf()
+    finite = log.masked_fill(~alive, 0)
+    imputed = (finite.sum(0) - finite) / (alive.sum(0) - alive.long()).clamp(min=1)
+    if power == 0:
+        signal = (finite - imputed) / k
+    else:
+        # Sums from either side, since subtracting a dominant weight from the total would leave only round-off.
+        scaled, nothing = power * log, torch.full_like(log[:1], -math.inf)
+        before = torch.cat([nothing, scaled[:-1]]).logcumsumexp(0)
+        after = torch.cat([nothing, scaled.flip(0)[:-1]]).logcumsumexp(0).flip(0)
+        baseline = before.logaddexp(after).logaddexp(power * imputed)
+        signal = (Weights(scaled, validate=False).log_sum - baseline) / power
+    return signal.nan_to_num(0, 0, 0).transpose(0, 1).flatten(0, 1) / groups

@@ -1,0 +1,29 @@
+"""One switch for the checks that read tensors, which cost a pass over memory and a wait for the device."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+from torch.distributions import Distribution
+
+_CHECKING = ContextVar("checking", default=True)
+
+
+def checking() -> bool:
+    """Whether values are to be checked now. Shapes always are."""
+    return _CHECKING.get()
+
+
+@contextmanager
+def unchecked() -> Iterator[None]:
+    """Skip torch's validation of distributions, and the value checks of models and objectives, for a block.
+
+    What would have raised comes out as NaN, for the caller to look for later.
+    """
+    token, validate = _CHECKING.set(False), Distribution._validate_args
+    Distribution.set_default_validate_args(False)
+    try:
+        yield
+    finally:
+        Distribution.set_default_validate_args(validate)
+        _CHECKING.reset(token)
