@@ -1,0 +1,117 @@
+"""Annealed importance sampling (Neal, 2001)."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+from torch.distributions.constraints import Constraint
+
+from ..core.densities import Proposal, Target
+from ..core.estimate import log_mean_estimate
+from ..core.weights import Weights
+from ..diagnostics.logger import TensorBoardLogger
+from ..runtime.checks import check_count
+from ..runtime.modes import evaluating, sampling_mode
+from ..runtime.seeds import seeded
+from .custom import Transition
+from .engine import anneal
+from .kernel import Kernel, Tuning
+from .path import Path
+from .pilot import run_pilot
+from .result import AnnealedSamples, judge_chains
+from .schedules import given_schedule, named_schedule
+from .setup import prepare
+
+_DEFAULT_STEPS = 200
+_PILOT_PARTICLES = 256
+
+
+def ais(
+    target: Target,
+    initial: Proposal,
+    *,
+    steps: int | None = None,
+    chains: int = 256,
+    schedule: str | Sequence[float] | Tensor = "adaptive",
+    kernel: Kernel | Transition | None = None,
+    moves: int = 1,
+    reverse_from: Tensor | None = None,
+    support: Constraint | None = None,
+    chunk_size: int | None = None,
+    seed: int | None = None,
+    logger: TensorBoardLogger | None = None,
+    progress: bool = True,
+) -> AnnealedSamples:
+    r"""Estimate the log normalising constant of ``target`` by annealing to it from ``initial``.
+
+    Chains follow :math:`f_\beta = q^{1-\beta} p^\beta` and gather
+    :math:`\log w = \sum_t (\beta_t - \beta_{t-1}) \log (p/q)(x_{t-1})`. The schedule and the kernel's settings come
+    from a pilot run that is thrown away, so the mean of :math:`w` is exactly Z.
+
+    Args:
+        target: A distribution, or a callable from ``[n, *batch, *event]`` to unnormalised log densities.
+        initial: A normalised distribution that covers the target. Its batch shape is that of the result.
+        steps: The number of temperatures after 0. By default 200, or as many as ``schedule`` lists.
+        chains: The number of independent chains.
+        schedule: ``"adaptive"`` (every step equally hard), ``"linear"``, ``"geometric"``, ``"sigmoid"``,
+            ``"power"``, or inverse temperatures from 0 to 1.
+        kernel: :class:`HMC`, :class:`MALA`, :class:`RandomWalk`, :class:`Gibbs`, or your own
+            ``kernel(samples, inverse_temperature, log_density)``, which returns samples moved so as to leave
+            ``log_density`` invariant. The default suits the target: HMC if it has gradients.
+        moves: Kernel moves at each temperature.
+        reverse_from: Exact draws from the target, ``[chains, *batch, *event]``, from which to anneal back to
+            ``initial``. The mean weight then estimates 1/Z, and ``log_evidence`` errs high, not low.
+        support: The target's support. Kernels move in unconstrained coordinates on it.
+        chunk_size: The most chains that the target sees at once.
+        seed: Makes the call repeatable, and leaves torch's generator alone.
+        logger: Receives the weights and the acceptance rate along the path.
+        progress: Whether to show a bar on a terminal.
+
+    Example:
+        >>> from torch.distributions import Normal
+        >>> run = tis.ais(lambda x: -2 * (x - 3) ** 2, Normal(0.0, 1.0), steps=100)
+        >>> run.log_evidence  # log sqrt(pi / 2) = 0.226
+        Estimate(0.2... ± 0.0...)
+    """
+    check_count("chains", chains)
+    check_count("moves", moves)
+    betas = _fixed_schedule(schedule, steps)
+    with seeded(seed), evaluating(target, initial), sampling_mode():
+        path, kernel = prepare(target, initial, kernel, support=support, chunk_size=chunk_size)
+        start = path.start(chains) if reverse_from is None else path.enter(_exact_draws(reverse_from, path))
+        tuning_at: Callable[[float], Tuning]
+        if betas is None or kernel._adapts or kernel.precondition:
+            pilot = run_pilot(path, kernel, _PILOT_PARTICLES)
+            betas, tuning_at = betas or pilot.schedule(steps or _DEFAULT_STEPS), pilot.tuning_at
+        else:
+            fixed = kernel._first_tuning(start[0])
+            tuning_at = lambda beta: fixed  # noqa: E731
+        betas = betas if reverse_from is None else betas[::-1]
+        run = anneal(path, kernel, betas, tuning_at, start, moves=moves, logger=logger, progress=progress)
+        samples, weights = path.samples(run.state), Weights(run.log_weights)
+    log_evidence = log_mean_estimate(weights)
+    if reverse_from is not None:
+        log_evidence = replace(log_evidence, value=-log_evidence.value)
+    report = judge_chains(weights, log_evidence, run.trace.acceptance.mean(0))
+    return AnnealedSamples(samples, weights, log_evidence, report, None, run.trace)
+
+
+def _fixed_schedule(schedule: str | Sequence[float] | Tensor, steps: int | None) -> list[float] | None:
+    """The inverse temperatures, or None if the pilot is to choose them."""
+    if steps is not None:
+        check_count("steps", steps)
+    if isinstance(schedule, str):
+        return None if schedule == "adaptive" else named_schedule(schedule, steps or _DEFAULT_STEPS)
+    betas = given_schedule(schedule)
+    if steps not in (None, len(betas) - 1):
+        raise ValueError(f"steps is {steps}, but schedule has {len(betas) - 1}. Give only one of them.")
+    return betas
+
+
+def _exact_draws(draws: Tensor, path: Path) -> Tensor:
+    expected = path.initial.batch_shape + path.initial.event_shape
+    if not isinstance(draws, torch.Tensor) or draws.ndim == 0 or draws.shape[1:] != expected or not len(draws):
+        got = list(draws.shape) if isinstance(draws, torch.Tensor) else type(draws).__name__
+        raise ValueError(f"reverse_from must be draws of shape {['chains', *expected]}; got {got}.")
+    return draws.detach()

@@ -1,0 +1,88 @@
+"""Gaussian frames: affine maps under which a distribution looks standard normal."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+# A dense frame costs d² a move, and needs several draws for each dimension.
+_DENSE_DIMENSIONS = 256
+_DRAWS_PER_DIMENSION = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """The map ``white -> mean + scale @ white``, for vectors of shape ``[n, *batch, d]``.
+
+    ``mean`` is ``[*batch, d]``. ``scale`` is lower triangular, ``[*batch, d, d]``, or a diagonal, ``[*batch, d]``.
+    """
+
+    mean: Tensor
+    scale: Tensor
+
+    @property
+    def dense(self) -> bool:
+        return self.scale.ndim > self.mean.ndim
+
+    @property
+    def log_det(self) -> Tensor:
+        return (self.scale.diagonal(dim1=-2, dim2=-1) if self.dense else self.scale).log().sum(-1)
+
+    def stretch(self, white: Tensor) -> Tensor:
+        """``scale @ white``: a displacement, out of the frame."""
+        return _rows_times(white, self.scale.mT) if self.dense else white * self.scale
+
+    def pull(self, gradient: Tensor) -> Tensor:
+        """``scale.T @ gradient``: a gradient, into the frame."""
+        return _rows_times(gradient, self.scale) if self.dense else gradient * self.scale
+
+    def color(self, white: Tensor) -> Tensor:
+        return self.mean + self.stretch(white)
+
+    def whiten(self, position: Tensor) -> Tensor:
+        if not self.dense:
+            return (position - self.mean) / self.scale
+        columns = (position - self.mean).movedim(0, -1)
+        return torch.linalg.solve_triangular(self.scale, columns, upper=False).movedim(-1, 0)
+
+    def __getitem__(self, index: Tensor | slice) -> "Frame":
+        return Frame(self.mean[index], self.scale[index])
+
+
+def _rows_times(rows: Tensor, matrix: Tensor) -> Tensor:
+    return (rows.movedim(0, -2) @ matrix).movedim(-2, 0)
+
+
+def outer_mean(a: Tensor, b: Tensor) -> Tensor:
+    """The mean of ``a_i b_i^T`` over draws: ``[n, *batch, d]`` to ``[*batch, d, d]``."""
+    return a.movedim(0, -1) @ b.movedim(0, -2) / len(a)
+
+
+def fit_frame(position: Tensor, gradient: Tensor | None = None) -> Frame:
+    r"""A preconditioner from equally weighted draws and, if known, the gradients of the log density at them.
+
+    With gradients, the covariance :math:`\Sigma` solves :math:`\Sigma \, Cov(g) \, \Sigma = Cov(x)`. That is exact for
+    a Gaussian, and otherwise lies between the spread of the draws and the local curvature.
+    """
+    n, d = len(position), position.shape[-1]
+    mean = position.mean(0)
+    centred = (position - mean).double()
+    spread = centred.square().mean(0).sqrt()
+    spread = torch.where(spread > 0, spread, 1e-3 * mean.abs() + 1e-6)  # all draws are copies of one
+    centred = centred / spread
+    if gradient is not None:
+        gradient = gradient.double().nan_to_num(0.0, 0.0, 0.0) * spread
+        gradient = gradient - gradient.mean(0)
+    # Cov(g) is at least the inverse of Cov(x), except at a hard edge, which gradients do not see: hence the clamps.
+    if d > _DENSE_DIMENSIONS or n < _DRAWS_PER_DIMENSION * d:
+        if gradient is not None:
+            spread = spread * gradient.square().mean(0).clamp(min=1) ** -0.25
+        return Frame(mean, spread.to(mean.dtype))
+    eye = torch.eye(d, dtype=torch.float64, device=position.device)
+    root = torch.linalg.cholesky(outer_mean(centred, centred) + 1e-6 * eye)
+    if gradient is not None:
+        pulled = _rows_times(gradient, root)
+        curvature, axes = torch.linalg.eigh(outer_mean(pulled, pulled))
+        root = root @ (axes * curvature.clamp(1, 1e16).unsqueeze(-2) ** -0.25)
+        root = torch.linalg.cholesky(root @ root.mT + 1e-14 * eye)
+    return Frame(mean, (spread.unsqueeze(-1) * root).to(mean.dtype))

@@ -1,0 +1,126 @@
+"""Kernels that follow the gradient: Hamiltonian Monte Carlo and its one-step case, MALA."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..runtime.checks import check_count, check_positive
+from .frames import Frame
+from .kernel import Kernel, Move, Tuning, metropolis
+from .path import Path, State
+
+_QUARTER_TURN = math.pi / 2  # takes a Gaussian draw to an independent one
+_MOST_LEAPFROG_STEPS = 16
+_LOST_ENERGY = 1000.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class HMC(Kernel):
+    r"""Hamiltonian Monte Carlo, with each chain's step jittered.
+
+    Args:
+        leapfrog_steps: Gradients a move. By default, enough for a quarter of a Gaussian's period, up to 16.
+        step_size: By default tuned at each temperature. A given one is in units of the preconditioner.
+        precondition: Whether a pilot fits a mass matrix at each temperature. Without, the units are those of a
+            Gaussian ``initial``, or else of the unconstrained samples.
+        split: Whether to integrate the preconditioner's Gaussian exactly, as a rotation, and kick only with what
+            is left of the gradient (Shahbaba et al., 2014). Near a Gaussian, steps can then be far longer.
+
+    Example:
+        >>> from torch.distributions import Normal
+        >>> run = tis.ais(Normal(3.0, 0.5), Normal(0.0, 1.0), steps=50, kernel=tis.HMC(leapfrog_steps=3))
+        >>> bool(run.log_evidence.value.abs() < 0.2)
+        True
+    """
+
+    leapfrog_steps: int | None = None
+    step_size: float | None = None
+    precondition: bool = True
+    split: bool = True
+
+    _gradients = True
+    _ideal_acceptance = 0.75
+
+    def __post_init__(self) -> None:
+        if self.leapfrog_steps is not None:
+            check_count("leapfrog_steps", self.leapfrog_steps)
+        if self.step_size is not None:
+            check_positive("step_size", self.step_size)
+
+    def _first_step_size(self, dimensions: int) -> float:
+        return min(0.5, dimensions**-0.25)
+
+    def _tuning(self, step_size: Tensor, frame: Frame | None = None) -> Tuning:
+        steps = self.leapfrog_steps
+        if steps is None:
+            steps = min(math.ceil(_QUARTER_TURN / float(step_size.median()) - 0.2) or 1, _MOST_LEAPFROG_STEPS)
+        if self._adapts and self.split:  # a rotation is accepted however long, but it comes back
+            step_size = step_size.clamp(max=_QUARTER_TURN / max(steps - 1, 1))
+        return Tuning(step_size, frame, steps)
+
+    def _move(self, state: State, path: Path, beta: float, tuning: Tuning) -> Move:
+        return _trajectory(state, path, beta, tuning, split=self.split)
+
+
+@dataclass(frozen=True, kw_only=True)
+class MALA(Kernel):
+    r"""The Metropolis-adjusted Langevin move :math:`x + \frac{\epsilon^2}{2} \nabla \log f + \epsilon \xi`.
+
+    The arguments are those of :class:`HMC`.
+    """
+
+    step_size: float | None = None
+    precondition: bool = True
+
+    _gradients = True
+    _ideal_acceptance = 0.574
+
+    def __post_init__(self) -> None:
+        if self.step_size is not None:
+            check_positive("step_size", self.step_size)
+
+    def _first_step_size(self, dimensions: int) -> float:
+        return dimensions ** (-1 / 6)
+
+    def _move(self, state: State, path: Path, beta: float, tuning: Tuning) -> Move:
+        return _trajectory(state, path, beta, tuning, split=False)
+
+
+def _trajectory(state: State, path: Path, beta: float, tuning: Tuning, *, split: bool) -> Move:
+    """Kick, drift, ..., kick, and a Metropolis test.
+
+    Inner kicks use the path's rough force and the outer two the exact one. That order reads the same backwards,
+    which is all that the test needs.
+    """
+    frame = tuning.frame
+    origin = state.position if frame is None else frame.whiten(state.position)
+    jitter = 0.6 + 0.8 * torch.rand_like(state.log_target)
+    step = (tuning.step_size * jitter).unsqueeze(-1).to(origin.dtype)
+    cos, sin = step.cos(), step.sin()
+
+    def kick(gradient: Tensor, white: Tensor) -> Tensor:
+        gradient = gradient if frame is None else frame.pull(gradient)
+        return step * (gradient + white if split else gradient)
+
+    white, momentum = origin, torch.randn_like(origin)
+    kinetic = momentum.square().sum(-1) / 2
+    momentum = momentum + kick(state.gradient(beta), white) / 2
+    lost = torch.zeros_like(kinetic, dtype=torch.bool)
+    for remaining in reversed(range(tuning.substeps)):
+        speed = momentum.square().sum(-1)
+        if split:
+            white, momentum = cos * white + sin * momentum, cos * momentum - sin * white
+        else:
+            white = white + step * momentum
+        # A runaway chain waits at its origin, so that the target never sees an absurd point. The rule looks at
+        # both ends of each drift, so the reversed trajectory would be stopped too.
+        lost = lost | ~(speed.maximum(momentum.square().sum(-1)) < 2 * _LOST_ENERGY + 4 * origin.shape[-1])
+        white = torch.where(lost.unsqueeze(-1), origin, white)
+        position = white if frame is None else state.position + frame.stretch(white - origin)
+        if remaining:
+            momentum = momentum + kick(path.force(position, beta), white)
+    proposed = path.evaluate(position)
+    momentum = momentum + kick(proposed.gradient(beta), white) / 2
+    return metropolis(state, proposed, beta, kinetic - momentum.square().sum(-1) / 2, lost)

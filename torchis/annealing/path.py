@@ -1,0 +1,182 @@
+r"""The geometric path :math:`f_\beta = q^{1 - \beta} p^\beta` from a start q to a target p, and chains on it."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, Independent, MultivariateNormal, Normal
+from torch.distributions.constraints import Constraint
+
+from ..core.densities import Target, confine, log_density, log_prob, support_of
+from ..core.resampling import take
+from ..runtime.checks import check_values
+from ..runtime.modes import unvalidated
+from .coordinates import Coordinates
+from .frames import Frame
+
+Density = Callable[[Tensor], Tensor]
+
+
+def blend(start: Tensor, target: Tensor, beta: float) -> Tensor:
+    """``(1 - beta) start + beta target``, where 0 times infinity is 0."""
+    if beta in (0, 1):
+        return target if beta else start
+    return (1 - beta) * start + beta * target
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """Chains with both ends of the path evaluated, so that a change of temperature costs nothing.
+
+    Vectors are ``[n, *batch, d]`` and log densities ``[n, *batch]``, all in the path's coordinates.
+    """
+
+    position: Tensor
+    log_start: Tensor
+    log_target: Tensor
+    start_gradient: Tensor | None = None
+    target_gradient: Tensor | None = None
+
+    @property
+    def log_ratio(self) -> Tensor:
+        """log p - log q, and -inf wherever p is zero."""
+        return (self.log_target - self.log_start).masked_fill(self.log_target.isneginf(), -math.inf)
+
+    def log_density(self, beta: float) -> Tensor:
+        return blend(self.log_start, self.log_target, beta)
+
+    def gradient(self, beta: float) -> Tensor:
+        assert self.start_gradient is not None and self.target_gradient is not None
+        return blend(self.start_gradient, self.target_gradient, beta)
+
+    def take(self, index: Tensor) -> "State":
+        """The chains at ``index`` (``[m, *batch]``)."""
+        return State(**{name: take(v, index) for name, v in vars(self).items() if v is not None})
+
+    def where(self, keep: Tensor, other: "State") -> "State":
+        """These chains where ``keep``, and ``other``'s elsewhere."""
+        masks = {keep.ndim: keep, keep.ndim + 1: keep.unsqueeze(-1)}
+        own = {name: v for name, v in vars(self).items() if v is not None}
+        return State(**{name: torch.where(masks[v.ndim], v, getattr(other, name)) for name, v in own.items()})
+
+
+class Path:
+    """The path from ``initial`` to ``target``, in coordinates that suit the kernel.
+
+    Args:
+        target, initial, support: As in :func:`ais`.
+        gradients: Whether states carry gradients.
+        free: Whether to move in unconstrained coordinates, whitened if ``initial`` is Gaussian. Kernels that
+            are written for the samples themselves need False.
+        chunk_size: The most chains that the densities see at once.
+        rough_target: A cheaper, approximate ``target``, for forces inside a trajectory.
+    """
+
+    def __init__(
+        self,
+        target: Target,
+        initial: Distribution,
+        *,
+        support: Constraint | None = None,
+        gradients: bool = True,
+        free: bool = True,
+        chunk_size: int | None = None,
+        rough_target: Target | None = None,
+    ) -> None:
+        self.target, self.initial = target, initial
+        self.rough_target = target if rough_target is None else rough_target
+        self.gradients, self.chunk_size = gradients, chunk_size
+        self.support = support_of(target) if support is None else support
+        region = self.support if self.support is not None else support_of(initial)
+        frame = gaussian_frame(initial) if free and region is None else None
+        self.coordinates = Coordinates(initial.event_shape, region if free else None, frame)
+        self._event_dims = len(initial.event_shape)
+
+    def start(self, n: int) -> tuple[State, Tensor]:
+        """``n`` chains drawn from ``initial``, and their log-weights: 0, or -inf outside the target's support."""
+        return self.enter(self.initial.sample(torch.Size([n])))
+
+    def enter(self, samples: Tensor) -> tuple[State, Tensor]:
+        """Chains at ``samples``, as in :meth:`start`. Here NaN is an error, and not a rejected move."""
+        samples, outside = confine(samples, self.support, self._event_dims)
+        state = self._evaluate(self.coordinates.to_position(samples))
+        check_values("target at the initial draws", state.log_target, cure="Return -inf where it is zero.")
+        log_weights = torch.zeros_like(state.log_target, dtype=torch.float64)
+        return state, log_weights if outside is None else log_weights.masked_fill(outside, -math.inf)
+
+    def samples(self, state: State) -> Tensor:
+        return self.coordinates.to_samples(state.position)[0]
+
+    def evaluate(self, position: Tensor) -> State:
+        """The state at a proposed position."""
+        try:
+            return self._evaluate(position)
+        except ValueError as error:
+            # A wild move can make a parameter invalid, say a scale that underflows to 0. Unchecked, that gives
+            # NaN and the move is rejected. A value outside a support would give a wrong number, so it must raise.
+            if "satisfy the constraint" not in str(error.__cause__ or error):
+                raise
+            with unvalidated():
+                return self._evaluate(position)
+
+    def force(self, position: Tensor, beta: float) -> Tensor:
+        """Roughly the gradient of the tempered log density. Any function of the position keeps HMC exact."""
+        with unvalidated():
+            _, pull = self._apply(lambda u: self._density(self.rough_target, u, "target"), position)
+            _, restoring = self._start(position)
+        assert pull is not None and restoring is not None
+        return blend(restoring, pull, beta)
+
+    def _evaluate(self, position: Tensor) -> State:
+        log_target, target_gradient = self._apply(lambda u: self._density(self.target, u, "target"), position)
+        log_start, start_gradient = self._start(position)
+        return State(position, log_start, log_target, start_gradient, target_gradient)
+
+    def _start(self, position: Tensor) -> tuple[Tensor, Tensor | None]:
+        if self.coordinates.frame is None:
+            return self._apply(lambda u: self._density(self.initial, u, "initial"), position)
+        return standard_normal(position), -position if self.gradients else None
+
+    def _density(self, density: Target, position: Tensor, name: str) -> Tensor:
+        samples, log_jacobian = self.coordinates.to_samples(position)
+        if name == "initial":
+            return log_prob(self.initial, samples) + log_jacobian
+        return log_density(density, samples, self._event_dims, support=self.support) + log_jacobian
+
+    def _apply(self, density: Density, position: Tensor) -> tuple[Tensor, Tensor | None]:
+        chunks = position.split(self.chunk_size or len(position))
+        if not self.gradients:
+            return torch.cat([density(chunk) for chunk in chunks]), None
+        values, gradients = zip(*(value_and_gradient(density, chunk) for chunk in chunks), strict=True)
+        return torch.cat(values), torch.cat(gradients)
+
+
+def value_and_gradient(density: Density, position: Tensor) -> tuple[Tensor, Tensor]:
+    """A log density and its gradient for each chain, both detached. No parameter's ``grad`` is touched."""
+    position = position.detach().requires_grad_()
+    with torch.enable_grad():
+        value = density(position)
+        if not value.requires_grad:  # a flat density
+            return value, torch.zeros_like(position)
+        (gradient,) = torch.autograd.grad(value.sum(), position, materialize_grads=True)
+    return value.detach(), gradient
+
+
+def standard_normal(white: Tensor) -> Tensor:
+    """The log density of N(0, I)."""
+    return -0.5 * (white.square().sum(-1) + white.shape[-1] * math.log(2 * math.pi))
+
+
+def gaussian_frame(distribution: Distribution) -> Frame | None:
+    """The frame in which ``distribution`` is exactly standard normal, if it is Gaussian."""
+    shape = (*distribution.batch_shape, distribution.event_shape.numel())
+    if isinstance(distribution, MultivariateNormal):
+        return Frame(distribution.loc.detach(), distribution.scale_tril.detach())
+    base = distribution
+    while isinstance(base, Independent):
+        base = base.base_dist
+    if isinstance(base, Normal):
+        return Frame(base.loc.detach().reshape(shape), base.scale.detach().reshape(shape))
+    return None

@@ -1,0 +1,89 @@
+"""The pilot: adaptive tempering with resampling, which learns a schedule and a kernel's settings along it.
+
+Its draws are thrown away, so a run that freezes what it learnt still estimates Z without bias.
+"""
+
+import bisect
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..core.resampling import systematic
+from ..core.weights import Weights
+from .frames import fit_frame
+from .kernel import Kernel, Tuning
+from .path import Path, State
+from .schedules import next_increment
+
+_MOST_STAGES = 2000
+_MOST_RETRIES = 12
+
+
+@dataclass(frozen=True, eq=False)
+class Pilot:
+    """What a pilot learnt at each of its stages, and where it ended.
+
+    Attributes:
+        betas: The stages' inverse temperatures, from 0 to 1.
+        distances: The thermodynamic length up to each stage. With a kernel that mixes at once, ``steps`` equally
+            hard steps give log-weights of variance ``distances[-1] ** 2 / steps``.
+        tunings: The settings at each stage.
+        state: The final, equally weighted particles.
+        log_evidence: The pilot's own estimate, ``[*batch]``, which is slightly biased.
+    """
+
+    betas: list[float]
+    distances: list[float]
+    tunings: list[Tuning]
+    state: State
+    log_evidence: Tensor
+
+    def schedule(self, steps: int) -> list[float]:
+        """``steps`` steps of equal thermodynamic length."""
+        inner = np.interp(np.linspace(0, self.distances[-1], steps + 1)[1:-1], self.distances, self.betas)
+        return [0.0, *inner.tolist(), 1.0]
+
+    def tuning_at(self, beta: float) -> Tuning:
+        """The settings of the nearest stage."""
+        above = min(max(bisect.bisect_left(self.betas, beta), 1), len(self.betas) - 1)
+        return self.tunings[above - (2 * beta < self.betas[above - 1] + self.betas[above])]
+
+
+def run_pilot(path: Path, kernel: Kernel, particles: int, *, ess_fraction: float = 0.7, moves: int = 2) -> Pilot:
+    """Temper ``particles`` draws from the start to the target, losing the same share of ESS at each stage."""
+    state, log_weights = path.start(particles)
+    tuning = kernel._first_tuning(state)
+    betas, distances, tunings = [0.0], [0.0], []
+    log_evidence = torch.zeros_like(log_weights[0])
+    while betas[-1] < 1:
+        log_ratio, left = state.log_ratio + log_weights, 1 - betas[-1]
+        rise = left if len(betas) == _MOST_STAGES else next_increment(log_ratio, ess_fraction, left)
+        beta = 1.0 if rise == left else betas[-1] + rise
+        weights = Weights(rise * log_ratio, validate=False)
+        log_evidence = log_evidence + weights.log_mean
+        spread = (log_ratio.isfinite().sum(0) / weights.ess).nan_to_num(1.0).amax().clamp(min=1).log()
+        betas.append(beta)
+        distances.append(distances[-1] + math.sqrt(float(spread)) + 1e-9)
+        state, log_weights = state.take(systematic(weights, particles)), torch.zeros_like(log_weights)
+        state, tuning = tune(state, path, kernel, beta, tuning, moves)
+        tunings.append(tuning)
+    return Pilot(betas, distances, [tunings[0], *tunings], state, log_evidence)
+
+
+def tune(state: State, path: Path, kernel: Kernel, beta: float, tuning: Tuning, moves: int) -> tuple[State, Tuning]:
+    """Move equally weighted particles at one temperature, adapting as they go. A move that few accept is repeated."""
+    if kernel.precondition:
+        frame = fit_frame(state.position, state.gradient(beta) if path.gradients else None)
+        tuning = replace(tuning, frame=frame)
+    for _ in range(moves + _MOST_RETRIES):
+        move = kernel._move(state, path, beta, tuning)
+        state, acceptance = move.state, move.acceptance.mean(0)
+        tuning = kernel._adapt(tuning, acceptance)
+        alive = state.log_target.isfinite().any(0)
+        moves -= not (kernel._adapts and ((acceptance < 0.1) & alive).any())
+        if moves == 0:
+            break
+    return state, tuning

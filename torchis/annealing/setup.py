@@ -1,0 +1,69 @@
+"""From a user's target, initial distribution and kernel to a path and a kernel that fit each other."""
+
+import torch
+from torch.distributions import Distribution
+from torch.distributions.constraints import Constraint
+
+from ..core.densities import Proposal, Target, as_distribution, confine, log_density, support_of
+from ..runtime.checks import check_count
+from .custom import Custom, Transition
+from .hamiltonian import HMC
+from .kernel import Kernel
+from .path import Path
+from .walks import RandomWalk, Redraw
+
+
+def prepare(
+    target: Target,
+    initial: Proposal,
+    kernel: Kernel | Transition | None = None,
+    *,
+    support: Constraint | None = None,
+    chunk_size: int | None = None,
+) -> tuple[Path, Kernel]:
+    """The path from ``initial`` to ``target``, and ``kernel`` or the default that suits them."""
+    initial = as_distribution(initial, "initial")
+    if chunk_size is not None:
+        check_count("chunk_size", chunk_size)
+    if isinstance(target, Distribution) and target.event_shape == initial.event_shape:
+        batch = torch.broadcast_shapes(target.batch_shape, initial.batch_shape)
+        initial = initial if batch == initial.batch_shape else initial.expand(batch)
+    if isinstance(kernel, type):
+        raise TypeError(f"kernel must be an instance, such as {kernel.__name__}(); got the class.")
+    if kernel is not None and not isinstance(kernel, Kernel):
+        if not callable(kernel):
+            raise TypeError(f"kernel must be a kernel such as tis.HMC(), or a callable; got {kernel!r}.")
+        kernel = Custom(kernel)
+    if is_discrete(initial):
+        kernel = kernel or Redraw()
+        if kernel._free:
+            raise ValueError(f"{type(kernel).__name__} cannot move discrete samples; use the default, or Gibbs.")
+    elif kernel is None or kernel._gradients:
+        smooth = _is_differentiable(target, initial, support)
+        kernel = kernel or (HMC() if smooth else RandomWalk())
+        if kernel._gradients and not smooth:
+            raise ValueError(
+                f"{type(kernel).__name__} needs gradients, and target has none. "
+                "Write it with torch operations, or use kernel=tis.RandomWalk()."
+            )
+    options = {"gradients": kernel._gradients, "free": kernel._free}
+    return Path(target, initial, support=support, chunk_size=chunk_size, **options), kernel  # type: ignore[arg-type]
+
+
+def is_discrete(distribution: Distribution) -> bool:
+    support = support_of(distribution)
+    return support is not None and support.is_discrete
+
+
+def _is_differentiable(target: Target, initial: Distribution, support: Constraint | None) -> bool:
+    if isinstance(target, Distribution):
+        return True
+    dims = len(initial.event_shape)
+    samples, _ = confine(initial.sample(torch.Size([2])), support, dims)
+    log_density(target, samples, dims)  # an error of the target's own should not be taken for "no gradient"
+    try:
+        with torch.enable_grad():
+            value = target(samples.requires_grad_())
+            return torch.autograd.grad(value.sum(), samples, allow_unused=True)[0] is not None
+    except RuntimeError:
+        return False
