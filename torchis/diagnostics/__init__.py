@@ -1,3 +1,5 @@
 """Plots and TensorBoard logging."""
 
-__all__: list[str] = []
+from .logger import TensorBoardLogger
+
+__all__ = ["TensorBoardLogger"]

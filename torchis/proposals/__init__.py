@@ -1,3 +1,5 @@
 """Modules that return distributions, and ways to fit them."""
 
-__all__: list[str] = []
+from .gaussian import DiagonalGaussian, FullGaussian
+
+__all__ = ["DiagonalGaussian", "FullGaussian"]
