@@ -5,11 +5,11 @@ import math
 import torch
 from torch import Tensor
 from torch.distributions import Bernoulli, Distribution, Independent, Normal
-from torch.nn import functional
 
 from ..core.densities import log_prob, sum_event, support_of
 from ..core.weights import as_float_tensor
 from ..runtime.checks import first_index
+from ..runtime.kernels import bernoulli_log_prob
 from ..runtime.validation import checking
 
 
@@ -23,11 +23,7 @@ def base_of(distribution: Distribution) -> Distribution:
 def is_a(distribution: Distribution, family: type[Distribution]) -> bool:
     """Whether ``distribution`` is of ``family``, or of a subclass (such as Pyro's) that behaves the same."""
     kind = type(distribution)
-    return (
-        isinstance(distribution, family)
-        and kind.log_prob is family.log_prob
-        and kind.rsample is family.rsample
-    )
+    return isinstance(distribution, family) and kind.log_prob is family.log_prob and kind.rsample is family.rsample
 
 
 def latent_log_prob(distribution: Distribution, z: Tensor) -> Tensor:
@@ -46,6 +42,7 @@ def gaussian_from_noise(distribution: Distribution, noise: Tensor) -> tuple[Tens
 
 
 def _gaussian_log_prob(noise: Tensor, scale: Tensor, dims: int) -> Tensor:
+    noise, scale = as_float_tensor(noise), as_float_tensor(scale)
     return -0.5 * sum_event(noise * noise, dims) - sum_event(scale.log() + math.log(math.tau) / 2, dims)
 
 
@@ -57,10 +54,11 @@ def data_log_prob(likelihood: Distribution, x: Tensor, n: int) -> Tensor:
     """
     base: Bernoulli = base_of(likelihood)  # type: ignore[assignment]
     if is_a(base, Bernoulli):
-        logits = base.logits.reshape(n, len(x), likelihood.event_shape.numel())
+        logits = as_float_tensor(base.logits).reshape(n, len(x), math.prod(likelihood.event_shape))
         valid = x.clamp(0, 1) == x
         _check_data(x, valid, "[0, 1]", "Scale pixels to [0, 1] (divide bytes by 255).")
-        return bernoulli_log_prob(logits, torch.where(valid, x, torch.nan).reshape(logits.shape[1:]))
+        x = torch.where(valid, x.to(logits.dtype), torch.nan)
+        return bernoulli_log_prob(logits, x.reshape(logits.shape[1:]))
     repeated = x.expand(n, *x.shape).flatten(0, 1)
     support = support_of(base)
     if support is not None and _depends_on_parameters(base):
@@ -88,10 +86,3 @@ def _check_data(x: Tensor, valid: Tensor, support: str, cure: str) -> None:
             f"x has {int((~valid).sum())} value(s) outside the likelihood's support, {support}; "
             f"the first is {x[tuple(index)].tolist()} at index {index}. {cure}"
         )
-
-
-def bernoulli_log_prob(logits: Tensor, x: Tensor) -> Tensor:
-    logits = as_float_tensor(logits)
-    return -functional.binary_cross_entropy_with_logits(
-        logits, x.to(logits.dtype).expand_as(logits), reduction="none"
-    ).sum(-1)

@@ -15,8 +15,8 @@ from ..models.densities import latent_log_prob
 from ..models.protocol import LatentModel
 from ..runtime.checks import check_choice, check_count, check_values
 from ..runtime.precision import fast_math
-from ..runtime.validation import checking, unchecked
-from .draws import CPU_ROWS, Draws, couples_rows, log_joint, log_prior, pick, random_state
+from ..runtime.validation import checking
+from .draws import Draws, log_joint, log_prior, pick, score
 from .terms import PATHWISE, Coefficients, Derivatives, Gradient, coefficients, leave_one_out, power_mean
 
 
@@ -58,9 +58,7 @@ class Objective:
         self.gradient = gradient
         check_choice("gradient", gradient, get_args(Gradient))
         self.k = self._check_k(k)
-        self.backward_draws = (
-            None if backward_draws is None else check_count("backward_draws", backward_draws)
-        )
+        self.backward_draws = None if backward_draws is None else check_count("backward_draws", backward_draws)
 
     def __repr__(self) -> str:
         options = ", ".join(f"{name}={value!r}" for name, value in vars(self).items() if name[0] != "_")
@@ -84,20 +82,17 @@ class Objective:
         if not isinstance(x, Tensor):
             raise TypeError(f"x must be a tensor of examples, [batch, *data]; got {type(x).__name__}.")
         if x.ndim == 0 or len(x) == 0:
-            raise ValueError(
-                f"x has shape {list(x.shape)}; expected [batch, *data] with at least one example."
-            )
+            raise ValueError(f"x has shape {list(x.shape)}; expected [batch, *data] with at least one example.")
         with fast_math():
             proposal = self._check_proposal(model(x), len(x))
             joint = partial(log_joint, model, x, event_dims=len(proposal.event_shape))
             draws = Draws(proposal, n, pathwise=self.gradient in PATHWISE and proposal.has_rsample)
-            log_p = None if couples_rows(model) else self._score(joint, draws.z)
+            few = self.backward_draws is not None and n > 3 * self.backward_draws
+            log_p = score(model, x, draws) if few or not torch.is_grad_enabled() else None
             loss, log_weights = self._weigh(model, joint, draws, log_p, kl_weight)
         if checking() and not (log_weights < torch.inf).all():
             joint(draws.z[:1])  # the model's own checks name the cause best
-            cure = (
-                "The model returned them: check the data, and lower the learning rate if training diverged."
-            )
+            cure = "The model returned them: check the data, and lower the learning rate if training diverged."
             check_values("log-weights [draw, example]", log_weights, cure=cure)
         bound = self._bound(log_weights).value
         return ObjectiveResult(loss - bound.mean(), bound, Weights(log_weights, validate=False))
@@ -121,20 +116,14 @@ class Objective:
 
     def _check_k(self, k: int) -> int:
         if check_count("k", k) == 1 and self.gradient == "vimco":
-            raise ValueError(
-                "gradient='vimco' needs k of at least 2: each draw's baseline comes from the others."
-            )
+            raise ValueError("gradient='vimco' needs k of at least 2: each draw's baseline comes from the others.")
         if k == 1 and self.gradient == "rws":
-            raise ValueError(
-                "gradient='rws' needs k of at least 2: with one draw the proposal's gradient is noise."
-            )
+            raise ValueError("gradient='rws' needs k of at least 2: with one draw the proposal's gradient is noise.")
         return k
 
     def _check_proposal(self, proposal: Any, batch: int) -> Distribution:
         if not isinstance(proposal, Distribution):
-            raise TypeError(
-                f"model(x) must return the proposal, a Distribution; got {type(proposal).__name__}."
-            )
+            raise TypeError(f"model(x) must return the proposal, a Distribution; got {type(proposal).__name__}.")
         if proposal.batch_shape != (batch,):
             raise ValueError(
                 f"model(x) returned batch shape {list(proposal.batch_shape)} for {batch} examples; expected "
@@ -146,20 +135,6 @@ class Objective:
                 "(it is discrete, or a mixture). Use gradient='vimco' or 'rws'."
             )
         return proposal
-
-    def _score(self, joint: Callable[[Tensor], Tensor], z: Tensor) -> Tensor | None:
-        """log p(x, z) without a graph, or None if the gradient is to pass through every draw."""
-        training = torch.is_grad_enabled()
-        if training and (self.backward_draws is None or len(z) <= 3 * self.backward_draws):
-            return None
-        rows = CPU_ROWS if z.device.type == "cpu" else 64 * CPU_ROWS
-        first, *rest = z.tensor_split(min(len(z), -(-z.shape[:2].numel() // rows)))
-        state = random_state(z.device)
-        with torch.no_grad(), unchecked():
-            scores = [joint(first)]
-            if training and random_state(z.device) != state:
-                return None
-            return torch.cat(scores + [joint(chunk) for chunk in rest])
 
     def _weigh(
         self,

@@ -1,5 +1,8 @@
 """Draws from a proposal that are scored first, and given a graph only if they are picked."""
 
+import math
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution, Normal
@@ -10,9 +13,11 @@ from ..core.weights import as_float_tensor
 from ..models.densities import base_of, gaussian_from_noise, is_a, latent_log_prob
 from ..models.distributions import Layered
 from ..models.protocol import LatentModel
+from ..runtime.compiling import Compiled
+from ..runtime.validation import unchecked
 
 #: Rows that a model scores at once on a CPU, so that its activations stay in cache.
-CPU_ROWS = 1024
+_CPU_ROWS = 1024
 
 
 class Draws:
@@ -62,9 +67,31 @@ def log_joint(model: LatentModel, x: Tensor, z: Tensor, event_dims: int) -> Tens
     return as_float_tensor(values)
 
 
+_compiled_log_joint = Compiled(log_joint)
+
+
+def score(model: LatentModel, x: Tensor, draws: Draws) -> Tensor | None:
+    """log p(x, z) in chunks and without a graph, or None if the model would not give the same answer twice."""
+    if _couples_rows(model):
+        return None
+    z, training = draws.z, torch.is_grad_enabled()
+    rows = _CPU_ROWS if z.device.type == "cpu" else 64 * _CPU_ROWS
+    state, scores = _random_state(z.device), []
+    with torch.no_grad(), unchecked():
+        for chunk in z.tensor_split(min(len(z), math.ceil(len(z) * len(x) / rows))):
+            scores.append(_compiled_log_joint(_unwrapped(model), x, chunk, len(draws.proposal.event_shape)))
+            if training and _random_state(z.device) != state:
+                return None
+    return torch.cat(scores)
+
+
+def _unwrapped(model: LatentModel) -> Any:
+    return model.module if isinstance(model, nn.parallel.DistributedDataParallel) else model
+
+
 def log_prior(model: LatentModel, z: Tensor) -> Tensor:
     """log p(z), and 0 outside its support, where log p(x, z) is -inf already."""
-    inner = model.module if isinstance(model, nn.parallel.DistributedDataParallel) else model
+    inner = _unwrapped(model)
     if not hasattr(inner, "latent_prior"):
         raise TypeError(
             f"a KL weight other than 1 needs the prior, and {type(inner).__name__} has no latent_prior(). "
@@ -74,16 +101,15 @@ def log_prior(model: LatentModel, z: Tensor) -> Tensor:
     return values.masked_fill(values.isneginf(), 0)
 
 
-def couples_rows(model: object) -> bool:
+def _couples_rows(model: object) -> bool:
     """Whether ``model`` has a batch norm that uses the batch's own statistics."""
     return isinstance(model, nn.Module) and any(
-        isinstance(module, nn.modules.batchnorm._BatchNorm)
-        and (module.training or module.running_mean is None)
+        isinstance(module, nn.modules.batchnorm._BatchNorm) and (module.training or module.running_mean is None)
         for module in model.modules()
     )
 
 
-def random_state(device: torch.device) -> bytes:
+def _random_state(device: torch.device) -> bytes:
     """The state of the generator for ``device``. It changes if a model uses dropout or noise in any form."""
     if device.type in ("cpu", "meta"):
         return torch.get_rng_state().numpy().tobytes()

@@ -1,19 +1,163 @@
-"""Faster arithmetic for any module."""
+"""Faster arithmetic for any module, by swapping a few of torch's functions while a block runs."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+import functools
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+from contextvars import ContextVar
+from typing import Any, Literal, TypeAlias, get_args
 
 import torch
+from torch import Tensor, nn
+from torch.nn import functional
+from torch.overrides import TorchFunctionMode
+
+from . import kernels
+from .checks import check_choice
+
+Precision: TypeAlias = Literal["float32", "bfloat16", "auto"]
+
+#: A product of fewer multiplications than this gains less than the casts cost.
+_LARGE_PRODUCT = 2**23
 
 
 def has_fast_bfloat16(device: torch.device) -> bool:
     """Whether ``device`` multiplies bfloat16 in hardware."""
     if device.type == "cuda":
-        return torch.cuda.is_bf16_supported(including_emulation=False)
-    return device.type == "cpu" and torch.cpu._is_avx512_bf16_supported()
+        return torch.cuda.is_available() and torch.cuda.is_bf16_supported(including_emulation=False)
+    cpu = torch.cpu.get_capabilities()
+    # The second test honours ONEDNN_MAX_CPU_ISA and ATEN_CPU_CAPABILITY, which mask what the chip has.
+    return (
+        device.type == "cpu"
+        and bool(cpu.get("avx512_bf16") or cpu.get("amx_bf16"))
+        and _has_avx512_onednn()
+        and torch.ops.mkldnn._is_mkldnn_bf16_supported()
+    )
+
+
+def _has_avx512_onednn() -> bool:
+    return torch.backends.mkldnn.is_available() and torch.backends.cpu.get_cpu_capability() == "AVX512"
+
+
+@functools.cache
+def _hardware() -> tuple[bool, frozenset[str]]:
+    """Whether oneDNN has the faster float32 product, and the kinds of device with fast bfloat16.
+
+    Torch's default, MKL, keeps its best kernels for Intel. This is a rule and not a timing, so that runs repeat.
+    """
+    onednn = _has_avx512_onednn() and "AMD" in torch.cpu.get_capabilities().get("cpu_name", "")
+    return onednn, frozenset(kind for kind in ("cpu", "cuda") if has_fast_bfloat16(torch.device(kind)))
+
+
+class _FastMath(TorchFunctionMode):
+    def __init__(self) -> None:
+        super().__init__()
+        self.onednn = _hardware()[0]
+        self.lowered: tuple[str, ...] = ()
+        self.compile = False
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func is Tensor.unflatten and not kwargs:  # the compiler cannot trace that method from here
+            func = torch.unflatten
+        if kwargs:
+            return func(*args, **kwargs)
+        if func not in _SWAPS or not _ordinary(args[0]):
+            return func(*args)
+        return _SWAPS[func](self, func, *args)
+
+
+def _ordinary(x: Any) -> bool:
+    return (
+        type(x) in (Tensor, nn.Parameter)
+        and x.dtype == torch.float32
+        and x.layout == torch.strided
+        and not x.is_nested
+        and x.numel() >= kernels.SMALL
+        and not (x.is_meta or torch.is_autocast_enabled(x.device.type) or kernels.transformed())
+    )
+
+
+def _tanh(mode: _FastMath, func: Any, x: Tensor) -> Tensor:
+    return kernels.tanh(x) if x.device.type == "cpu" else func(x)
+
+
+def _linear(mode: _FastMath, func: Any, x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
+    if (
+        type(weight) not in (Tensor, nn.Parameter)
+        or (weight.dtype, weight.layout, weight.shape[1:]) != (x.dtype, x.layout, x.shape[-1:])
+        or min(weight.shape) < 32
+        or x.numel() * weight.shape[0] < _LARGE_PRODUCT
+    ):
+        return func(x, weight, bias)
+    if x.device.type in mode.lowered:
+        return _in_bfloat16(func, x, weight, bias)
+    learning = torch.is_grad_enabled() and (weight.requires_grad or (bias is not None and bias.requires_grad))
+    if (
+        mode.onednn
+        and x.device.type == "cpu"
+        and x.numel() >= 256 * x.shape[-1]
+        and (bias is None or (bias.shape, bias.dtype) == (weight.shape[:1], x.dtype))
+        and not (learning or torch.compiler.is_compiling())
+    ):
+        return kernels.onednn_linear(x, weight, bias)
+    return func(x, weight, bias)
+
+
+def _convolution(mode: _FastMath, func: Any, x: Tensor, *args: Any) -> Tensor:
+    return _in_bfloat16(func, x, *args) if x.device.type in mode.lowered else func(x, *args)
+
+
+def _in_bfloat16(func: Any, *args: Any) -> Tensor:
+    return func(*[a.bfloat16() if isinstance(a, Tensor) else a for a in args]).float()
+
+
+_SWAPS: dict[Any, Callable[..., Tensor]] = {
+    torch.tanh: _tanh,
+    Tensor.tanh: _tanh,
+    functional.linear: _linear,
+    functional.conv2d: _convolution,
+    functional.conv_transpose2d: _convolution,
+}
+_ACTIVE: ContextVar[_FastMath | None] = ContextVar("fast_math", default=None)
 
 
 @contextmanager
-def fast_math(precision: str | None = None, *, compile: bool | None = None) -> Iterator[None]:
-    """Run a block with faster products."""
-    yield
+def fast_math(precision: Precision | None = None, *, compile: bool | None = None) -> Iterator[None]:
+    """Run any module's forward pass faster. The backward pass follows suit, inside the block or after it.
+
+    Only large float32 operations change, and every tensor that a module sees stays float32. Objectives use
+    ``fast_math("float32")`` by themselves. An option left as None keeps the value of the enclosing block.
+
+    Args:
+        precision: "float32" picks the fastest kernels that are exact to round-off. "bfloat16" also rounds the
+            inputs and outputs of linear and convolutional layers to about three digits. "auto" does that only on
+            hardware that gains by it.
+        compile: Whether objectives score their draws through ``torch.compile``. The first call then takes some
+            tens of seconds. Where compiling fails, as it does with no C++ compiler, they run uncompiled.
+
+    Example:
+        >>> model, x = tis.VAE.mlp(784), torch.rand(8, 784).bernoulli()
+        >>> with tis.fast_math("auto"):
+        ...     out = tis.IWAE(k=50)(model, x)
+        >>> out.loss.backward()
+    """
+    outer = _ACTIVE.get()
+    mode = outer or _FastMath()
+    before = mode.lowered, mode.compile
+    if precision is not None:
+        choices = {"float32": (), "bfloat16": ("cpu", "cuda"), "auto": tuple(sorted(_hardware()[1]))}
+        mode.lowered = choices[check_choice("precision", precision, get_args(Precision))]
+    mode.compile = mode.compile if compile is None else compile
+    kernels.keep_freed_memory()
+    token = _ACTIVE.set(mode)
+    try:
+        with nullcontext() if outer else mode:
+            yield
+    finally:
+        _ACTIVE.reset(token)
+        mode.lowered, mode.compile = before
+
+
+def compile_requested() -> bool:
+    """Whether the enclosing :func:`fast_math` asked for compilation."""
+    mode = _ACTIVE.get()
+    return mode is not None and mode.compile

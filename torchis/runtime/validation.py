@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
+import torch
 from torch.distributions import Distribution
 
 _CHECKING = ContextVar("checking", default=True)
@@ -11,7 +12,7 @@ _CHECKING = ContextVar("checking", default=True)
 
 def checking() -> bool:
     """Whether values are to be checked now. Shapes always are."""
-    return _CHECKING.get()
+    return not torch.compiler.is_compiling() and _CHECKING.get()
 
 
 @contextmanager

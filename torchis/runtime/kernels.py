@@ -1,0 +1,109 @@
+"""Faster forms of a few operations. Each equals its plain formula to round-off, and uses it when that is as good."""
+
+import functools
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+#: With fewer values than this, the time goes on calls and not on arithmetic.
+SMALL = 2**14
+
+
+def transformed() -> bool:
+    """Whether ``torch.func`` or forward-mode differentiation is at work. The kernels here have no rules for them."""
+    if torch.compiler.is_compiling():
+        return False
+    return torch._C._are_functorch_transforms_active() or torch.autograd.forward_ad._current_level >= 0
+
+
+def _recorded(tensor: Tensor) -> bool:
+    return torch.is_grad_enabled() and tensor.requires_grad
+
+
+def bernoulli_log_prob(logits: Tensor, x: Tensor) -> Tensor:
+    r""":math:`\sum_d x_d l_d - \log(1 + e^{l_d})` over the last axis; ``x`` broadcasts against ``logits``."""
+    if logits.numel() < SMALL or logits.device.type != "cpu" or _recorded(x) or transformed():
+        x = x.expand_as(logits)
+        return -functional.binary_cross_entropy_with_logits(logits, x, reduction="none").sum(-1)
+    return _Bernoulli.apply(logits, x) if _recorded(logits) else _bernoulli(logits, x)
+
+
+def _bernoulli(logits: Tensor, x: Tensor) -> Tensor:
+    # log σ(|l|) - (|l| + (1 - 2x) l) / 2. Each σ(|l|) is at least 1/2, so 120 of them can be multiplied without
+    # underflow, and share one logarithm.
+    size = logits.shape[-1]
+    group = 120
+    while size % group:
+        group -= 1
+    work = logits.abs()
+    linear = torch.addcmul(work, logits, 1 - 2 * x).sum(-1)
+    return work.sigmoid_().unflatten(-1, (-1, group)).prod(-1).log_().sum(-1).sub_(linear, alpha=0.5)
+
+
+class _Bernoulli(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, logits: Tensor, x: Tensor) -> Tensor:
+        ctx.save_for_backward(logits, x)
+        return _bernoulli(logits, x)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
+        logits, x = ctx.saved_tensors
+        mean = logits.sigmoid()
+        return (mean - x if torch.is_grad_enabled() else mean.sub_(x)) * -grad.unsqueeze(-1), None
+
+
+def tanh(x: Tensor) -> Tensor:
+    r""":math:`2\sigma(2x) - 1`, which a CPU computes several times faster than ``tanh``, to within 2e-7."""
+    return _Tanh.apply(x) if _recorded(x) else _tanh(x)
+
+
+def _tanh(x: Tensor) -> Tensor:
+    return (x + x).sigmoid_().mul_(2).sub_(1)
+
+
+class _Tanh(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, x: Tensor) -> Tensor:
+        y = _tanh(x)
+        ctx.save_for_backward(y)
+        return y
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> Tensor:
+        return torch.ops.aten.tanh_backward(grad, *ctx.saved_tensors)
+
+
+def onednn_linear(x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
+    """``functional.linear`` by oneDNN, with a gradient for ``x`` alone."""
+    return _Linear.apply(x, weight, bias) if _recorded(x) else _linear(x, weight, bias)
+
+
+def _linear(x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
+    bias = None if bias is None else bias.contiguous()
+    return torch.ops.mkldnn._linear_pointwise(x, weight, bias, "none", [], "")
+
+
+class _Linear(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
+        ctx.save_for_backward(weight)
+        return _linear(x, weight, bias)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
+        (weight,) = ctx.saved_tensors
+        if torch.is_grad_enabled() or transformed():
+            return grad @ weight, None, None
+        return _linear(grad, weight.t(), None), None, None
+
+
+@functools.cache
+def keep_freed_memory() -> None:
+    """Stop glibc from handing a chunk's activations back to the system, only to fault them in again for the next.
+
+    It keeps up to twice the largest block that was ever freed, up to 32 MiB. The block here is never touched.
+    """
+    torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
