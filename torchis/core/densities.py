@@ -32,8 +32,7 @@ def as_distribution(proposal: Proposal, name: str = "proposal") -> Distribution:
     distribution = proposal() if callable(proposal) and not isinstance(proposal, Distribution) else proposal
     if not isinstance(distribution, Distribution):
         raise TypeError(
-            f"{name} must be a torch Distribution or a module that returns one; "
-            f"got {type(distribution).__name__}."
+            f"{name} must be a torch Distribution or a module that returns one; got {type(distribution).__name__}."
         )
     return distribution
 
@@ -178,7 +177,9 @@ def check_density_shape(name: str, values: object, shape: torch.Size, event_dims
             "for a batch of targets, expand the proposal to that batch."
         )
     else:
-        cure = "Return one value for each draw; if the last axis is the event, wrap the proposal in Independent(..., 1)."
+        cure = (
+            "Return one value for each draw; if the last axis is the event, wrap the proposal in Independent(..., 1)."
+        )
     raise ValueError(
         f"{name} returned shape {list(values.shape)} for {shape[0]} draws of event shape {list(event)}; "
         f"expected {list(expected)}. {cure}"

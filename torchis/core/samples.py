@@ -62,7 +62,7 @@ class WeightedSamples:
         weights = as_weights(weights)
         named = samples if isinstance(samples, Mapping) else {"samples": samples}
         for name, value in named.items():
-            _check_leading_shape(name, value, weights)
+            check_leading_shape(name, value, weights)
         vars(self).update(
             samples=samples,
             weights=weights,
@@ -101,7 +101,7 @@ class WeightedSamples:
             own = torch.arange(len(log), device=log.device).reshape(-1, *[1] * (log.ndim - 1))
             samples = take(samples, torch.where(zero, log.argmax(0), own))
         values = as_float_tensor(f(samples))
-        _check_leading_shape("f(samples)", values, self.weights)
+        check_leading_shape("f(samples)", values, self.weights)
         values = values.masked_fill(zero.reshape(zero.shape + (1,) * (values.ndim - zero.ndim)), 0)
         check_values("f(samples)", values, allow_neg_inf=False)
         return values
@@ -128,7 +128,7 @@ class WeightedSamples:
         return f"{type(self).__name__}(n={self.weights.n}, {summary}, {self.report.verdict})"
 
 
-def _check_leading_shape(name: str, value: Tensor, weights: Weights) -> None:
+def check_leading_shape(name: str, value: Tensor, weights: Weights) -> None:
     if value.shape[: weights.log.ndim] != weights.log.shape:
         raise ValueError(
             f"{name} has shape {list(value.shape)}; expected it to begin with {list(weights.log.shape)}, "

@@ -14,8 +14,6 @@ from torch import Tensor
 
 from ..runtime.checks import check_values, first_index
 
-WeightsLike: TypeAlias = "Weights | Tensor | np.ndarray | Sequence[Any]"
-
 
 def as_float_tensor(values: Any) -> Tensor:
     """A tensor of at least float32 from a tensor, array or list; the device and the graph are kept."""
@@ -46,12 +44,10 @@ class Weights:
 
     __slots__ = ("_log",)
 
-    def __init__(self, log_weights: WeightsLike, *, validate: bool = True) -> None:
+    def __init__(self, log_weights: "WeightsLike", *, validate: bool = True) -> None:
         log = log_weights.log if isinstance(log_weights, Weights) else as_float_tensor(log_weights).clone()
         if log.ndim == 0 or log.shape[0] == 0:
-            raise ValueError(
-                f"log_weights has shape {list(log.shape)}; expected [n, *batch] with at least one draw."
-            )
+            raise ValueError(f"log_weights has shape {list(log.shape)}; expected [n, *batch] with at least one draw.")
         if validate:
             cure = "Check the log densities at that draw; only -inf (zero weight) may be non-finite."
             check_values("log_weights", log, cure=cure)
@@ -152,6 +148,9 @@ class Weights:
         if self.batch_shape:
             return f"Weights(n={self.n}, batch_shape={list(self.batch_shape)})"
         return f"Weights(n={self.n}, ess={self.ess.item():.4g}, log_mean={self.log_mean.item():.6g})"
+
+
+WeightsLike: TypeAlias = Weights | Tensor | np.ndarray | Sequence[Any]
 
 
 def as_weights(weights: WeightsLike) -> Weights:

@@ -1,0 +1,85 @@
+"""Numbers as people and spreadsheets spell them."""
+
+import contextlib
+import math
+import re
+import unicodedata
+from collections.abc import Iterable
+
+_INFINITY = re.compile(r"([+-]?) ?(?:inf|infty|infinity|∞|1[.,]#inf0*|\.inf)", re.IGNORECASE)
+_MISSING = re.compile(
+    r"[+-]?nan|n/?a|null|none|missing|[-.?]+|#(n/a|[a-z0-9/]+[!?])|-?1[.,]#(ind|qnan)0*", re.IGNORECASE
+)
+_SIGNS = str.maketrans("−–‐‑’", "----'", "\u200b\u200e\u200f\ufeff")
+_GROUPS = {".": ", '_", ",": ". '_"}
+_NUMBER = {
+    point: re.compile(
+        rf"[+-]? ?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{marks}]\d{{3}})+)(?:[{point}]\d*)?|[{point}]\d+)(?:[eEdD][+-]?\d+)?"
+    )
+    for point, marks in _GROUPS.items()
+}
+_PLAIN = {point: str.maketrans(f"{point}dD", ".ee", marks) for point, marks in _GROUPS.items()}
+
+
+def tidy(cell: str) -> str:
+    """A cell without its padding, and with typographic signs, spaces and digits made plain."""
+    if cell.isascii():
+        return cell.strip()
+    # Compatibility forms are mapped too, but not superscripts: 10² is not 102.
+    plain = (c if "<super>" in unicodedata.decomposition(c) else unicodedata.normalize("NFKC", c) for c in cell)
+    return unicodedata.normalize("NFC", "".join(plain)).translate(_SIGNS).strip()
+
+
+def parse(cell: str, decimal: str | None) -> float | None:
+    """The number in a cell, or None. With no ``decimal`` mark known, a point is one and a comma is refused."""
+    if (decimal != "," or "." not in cell) and "_" not in cell:
+        with contextlib.suppress(ValueError):
+            value = float(cell.replace(",", ".") if decimal == "," else cell)
+            return None if math.isnan(value) else value
+    cell = tidy(cell).removeprefix("'")  # the mark with which a spreadsheet keeps a number as text
+    if cell.startswith('="') and cell.endswith('"'):
+        cell = cell[2:-1]
+    if infinity := _INFINITY.fullmatch(cell):
+        return float(f"{infinity[1]}inf")
+    if (decimal or "," not in cell) and _NUMBER[decimal or "."].fullmatch(cell):
+        return float(cell.translate(_PLAIN[decimal or "."]))
+    return None
+
+
+def is_number(cell: str) -> bool:
+    """Whether a cell is a number under either decimal mark."""
+    return parse(cell, ".") is not None or parse(cell, ",") is not None
+
+
+def is_missing(cell: str) -> bool:
+    """Whether a cell stands for a value that is not there: NaN, NA, #DIV/0! and the like."""
+    return _MISSING.fullmatch(tidy(cell)) is not None
+
+
+def find_decimal(cells: Iterable[str], separator: str | None) -> str | None:
+    """The decimal mark that most ``cells`` need, or None if they do not show one.
+
+    Raises:
+        ValueError: If the mark decides a value, as in 1,234, and nothing decides the mark.
+    """
+    votes, doubtful, whole = {".": 0, ",": 0}, {}, False
+    for cell in cells:
+        point, comma = parse(cell, "."), parse(cell, ",")
+        if point == comma:
+            whole = whole or cell.lstrip("+-").isdigit()
+        elif point is None or comma is None:
+            votes["." if comma is None else ","] += 1
+        else:
+            doubtful["," if "," in cell else "."] = cell
+    if any(votes.values()):
+        return max(votes, key=votes.__getitem__)
+    # A semicolon separates cells where the comma is the decimal mark, and there a point may group digits.
+    if separator == ";" and "," in doubtful:
+        return ","
+    cell = doubtful.get(",") or (doubtful.get(".") if separator == ";" and whole else None)
+    if cell:
+        raise ValueError(
+            f"{cell!r} is ambiguous: it may be {parse(cell, '.')} or {parse(cell, ',')}. "
+            "Say whether the decimal mark is a point or a comma (--decimal)"
+        )
+    return None
