@@ -1,3 +1,5 @@
 """Pyro models and guides as targets and proposals."""
 
-__all__: list[str] = []
+from .importance import importance_sample
+
+__all__ = ["importance_sample"]
