@@ -34,16 +34,35 @@ def latent_log_prob(distribution: Distribution, z: Tensor) -> Tensor:
     return _gaussian_log_prob((z - base.loc) / base.scale, base.scale, len(distribution.event_shape))
 
 
-def gaussian_from_noise(distribution: Distribution, noise: Tensor) -> tuple[Tensor, Tensor]:
-    """The draws of a diagonal Gaussian that standard normal ``noise`` maps to, and their log density."""
+def gaussian_draw(distribution: Distribution, noise: Tensor) -> Tensor:
+    """The draws of a diagonal Gaussian that standard normal ``noise`` maps to."""
     base: Normal = base_of(distribution)  # type: ignore[assignment]
-    z = torch.addcmul(base.loc, base.scale, noise)
-    return z, _gaussian_log_prob(noise, base.scale, len(distribution.event_shape))
+    return torch.addcmul(base.loc, base.scale, noise)
+
+
+def gaussian_from_noise(distribution: Distribution, noise: Tensor) -> tuple[Tensor, Tensor]:
+    """:func:`gaussian_draw`, and the draws' log density."""
+    scale = base_of(distribution).stddev
+    return gaussian_draw(distribution, noise), _gaussian_log_prob(noise, scale, len(distribution.event_shape))
+
+
+def log_prob_slope(distribution: Distribution, z: Tensor) -> Tensor:
+    """The gradient of the log density with respect to ``z``, without a graph."""
+    base: Normal = base_of(distribution)  # type: ignore[assignment]
+    if is_a(base, Normal):
+        scale = base.scale.detach()
+        return (base.loc.detach() - z.detach()) / scale / scale
+    point = z.detach().requires_grad_()
+    total = log_prob(distribution, point).sum()
+    if not total.requires_grad:
+        return torch.zeros_like(z)
+    return torch.autograd.grad(total, point, retain_graph=True, materialize_grads=True)[0]
 
 
 def _gaussian_log_prob(noise: Tensor, scale: Tensor, dims: int) -> Tensor:
     noise, scale = as_float_tensor(noise), as_float_tensor(scale)
-    return -0.5 * sum_event(noise * noise, dims) - sum_event(scale.log() + math.log(math.tau) / 2, dims)
+    log_normalizer = sum_event(scale.log() + math.log(math.tau) / 2, dims)
+    return -0.5 * sum_event(noise * noise, dims) - log_normalizer
 
 
 def data_log_prob(likelihood: Distribution, x: Tensor, n: int) -> Tensor:
@@ -55,10 +74,11 @@ def data_log_prob(likelihood: Distribution, x: Tensor, n: int) -> Tensor:
     base: Bernoulli = base_of(likelihood)  # type: ignore[assignment]
     if is_a(base, Bernoulli):
         logits = as_float_tensor(base.logits).reshape(n, len(x), math.prod(likelihood.event_shape))
-        valid = x.clamp(0, 1) == x
-        _check_data(x, valid, "[0, 1]", "Scale pixels to [0, 1] (divide bytes by 255).")
-        x = torch.where(valid, x.to(logits.dtype), torch.nan)
-        return bernoulli_log_prob(logits, x.reshape(logits.shape[1:]))
+        x = x.to(logits.dtype)
+        valid = (x.amin() >= 0) & (x.amax() <= 1)
+        if checking() and not valid:
+            _check_data(x, x.clamp(0, 1) == x, "[0, 1]", "Scale pixels to [0, 1] (divide bytes by 255).")
+        return bernoulli_log_prob(logits, x.reshape(logits.shape[1:])).where(valid, torch.nan)
     repeated = x.expand(n, *x.shape).flatten(0, 1)
     support = support_of(base)
     if support is not None and _depends_on_parameters(base):

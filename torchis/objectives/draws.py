@@ -10,14 +10,15 @@ from torch.distributions import Distribution, Normal
 from ..core.densities import check_density_shape
 from ..core.resampling import take
 from ..core.weights import as_float_tensor
-from ..models.densities import base_of, gaussian_from_noise, is_a, latent_log_prob
+from ..models.densities import base_of, gaussian_draw, gaussian_from_noise, is_a, latent_log_prob
 from ..models.distributions import Layered
 from ..models.protocol import LatentModel
 from ..runtime.compiling import Compiled
+from ..runtime.precision import compile_requested, fast_math
 from ..runtime.validation import unchecked
 
-#: Rows that a model scores at once on a CPU, so that its activations stay in cache.
-_CPU_ROWS = 1024
+#: Rows that a model scores at once: few enough for a CPU's cache, and more when fused or on a GPU.
+_CPU_ROWS, _COMPILED_ROWS, _GPU_ROWS = 2**11, 2**13, 2**16
 
 
 class Draws:
@@ -32,27 +33,27 @@ class Draws:
         self._noise: Tensor | None = None
         if isinstance(proposal, Layered):
             self._noise = proposal.noise([k])
+            with torch.no_grad(), fast_math():
+                self.z, self.log_density = proposal.from_noise(self._noise)
         elif is_a(base_of(proposal), Normal):
-            self._noise = as_float_tensor(proposal.mean).new_empty(k, *proposal.mean.shape).normal_()
-        if self._noise is None:
+            mean = as_float_tensor(proposal.mean)
+            self._noise = mean.new_empty(k, *mean.shape).normal_()
+            with torch.no_grad():
+                self.z, self.log_density = gaussian_from_noise(proposal, self._noise)
+        else:
             self._attached = proposal.rsample([k]) if pathwise else proposal.sample([k])
-        with torch.no_grad():
-            if self._noise is None:
-                self.z = self._attached.detach()
+            with torch.no_grad():
+                # A copy, or a transform's cache would hand back a graph through the draws with it.
+                self.z = self._attached.clone()
                 self.log_density = as_float_tensor(proposal.log_prob(self._attached))
-            else:
-                self.z, self.log_density = self._from_noise(self._noise)
 
     def attached(self, index: Tensor | None) -> Tensor:
         """The draws at ``index`` (all of them for None), as functions of the proposal's parameters."""
         if self._noise is None:
             return pick(self._attached, index)
-        return self._from_noise(pick(self._noise, index))[0]
-
-    def _from_noise(self, noise: Tensor) -> tuple[Tensor, Tensor]:
         if isinstance(self.proposal, Layered):
-            return self.proposal.from_noise(noise)
-        return gaussian_from_noise(self.proposal, noise)
+            return self.proposal.from_noise(pick(self._noise, index))[0]
+        return gaussian_draw(self.proposal, pick(self._noise, index))
 
 
 def pick(values: Tensor, index: Tensor | None) -> Tensor:
@@ -75,9 +76,9 @@ def score(model: LatentModel, x: Tensor, draws: Draws) -> Tensor | None:
     if _couples_rows(model):
         return None
     z, training = draws.z, torch.is_grad_enabled()
-    rows = _CPU_ROWS if z.device.type == "cpu" else 64 * _CPU_ROWS
+    rows = _GPU_ROWS if z.device.type != "cpu" else _COMPILED_ROWS if compile_requested() else _CPU_ROWS
     state, scores = _random_state(z.device), []
-    with torch.no_grad(), unchecked():
+    with torch.no_grad(), unchecked(), fast_math():
         for chunk in z.tensor_split(min(len(z), math.ceil(len(z) * len(x) / rows))):
             scores.append(_compiled_log_joint(_unwrapped(model), x, chunk, len(draws.proposal.event_shape)))
             if training and _random_state(z.device) != state:

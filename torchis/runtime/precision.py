@@ -2,14 +2,14 @@
 
 import functools
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
 from typing import Any, Literal, TypeAlias, get_args
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
-from torch.overrides import TorchFunctionMode
+from torch.overrides import TorchFunctionMode, _get_current_function_mode_stack, _pop_mode_temporarily
 
 from . import kernels
 from .checks import check_choice
@@ -140,8 +140,7 @@ def fast_math(precision: Precision | None = None, *, compile: bool | None = None
         ...     out = tis.IWAE(k=50)(model, x)
         >>> out.loss.backward()
     """
-    outer = _ACTIVE.get()
-    mode = outer or _FastMath()
+    mode = _ACTIVE.get() or _FastMath()
     before = mode.lowered, mode.compile
     if precision is not None:
         choices = {"float32": (), "bfloat16": ("cpu", "cuda"), "auto": tuple(sorted(_hardware()[1]))}
@@ -150,11 +149,17 @@ def fast_math(precision: Precision | None = None, *, compile: bool | None = None
     kernels.keep_freed_memory()
     token = _ACTIVE.set(mode)
     try:
-        with nullcontext() if outer else mode:
+        with nullcontext() if mode in _get_current_function_mode_stack() else mode:
             yield
     finally:
         _ACTIVE.reset(token)
         mode.lowered, mode.compile = before
+
+
+def plain_math() -> AbstractContextManager[Any]:
+    """Pause :func:`fast_math`, which adds microseconds to every operation, until a nested one resumes it."""
+    stack = _get_current_function_mode_stack()
+    return _pop_mode_temporarily() if stack and isinstance(stack[-1], _FastMath) else nullcontext()
 
 
 def compile_requested() -> bool:
