@@ -1,3 +1,7 @@
 """Per-example log p(x) of a latent-variable model."""
 
-__all__: list[str] = []
+from .bidirectional import Sandwich, bidirectional
+from .likelihood import marginal_likelihood
+from .result import MarginalLikelihood
+
+__all__ = ["MarginalLikelihood", "Sandwich", "bidirectional", "marginal_likelihood"]

@@ -1,0 +1,88 @@
+"""Bidirectional Monte Carlo (Grosse, Ghahramani and Adams, 2015): a check of the evaluator on a given model."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from ..core.estimate import Estimate
+from ..core.report import Finding, Report
+from ..models.protocol import GenerativeModel, LatentModel
+from ..runtime.checks import check_choice, check_count
+from ..runtime.validation import unchecked
+from .joint import prepare_joint
+from .likelihood import ANNEALERS, DEFAULT_STDERR, annealing_settings, blocks, evaluation, numbers_for_annealing
+from .result import concatenate, judge, mean_over_examples
+
+_WIDEST_GAP = 0.1
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Sandwich:
+    """Estimates of log p(x) that err low and high on average, for simulated examples ``x``.
+
+    Attributes:
+        x: The examples, ``[examples, *data]``.
+        lower: What :func:`marginal_likelihood` gives. Shape ``[examples]``.
+        upper: From annealing backward from the latents that made ``x``. Shape ``[examples]``.
+        gap: The mean of ``upper - lower``, which bounds the mean error of either.
+        report: The verdict on each example, and on the gap.
+    """
+
+    x: Tensor
+    lower: Tensor
+    upper: Tensor
+    gap: Estimate
+    report: Report
+
+    def __repr__(self) -> str:
+        return f"Sandwich(lower={self.lower.mean():.3f}, upper={self.upper.mean():.3f}, gap={self.gap})"
+
+
+def bidirectional(
+    model: LatentModel,
+    examples: int = 100,
+    *,
+    method: Literal["ais", "prior"] = "ais",
+    stderr: float = DEFAULT_STDERR,
+    steps: int | None = None,
+    chains: int | None = None,
+    chunk_size: int | None = None,
+    seed: int | None = None,
+    progress: bool = True,
+) -> Sandwich:
+    """Bound the error of :func:`marginal_likelihood`, whose options these are, on data simulated from ``model``.
+
+    The latent that made an example is an exact draw from its posterior. Annealing back from it is unbiased for
+    1/p(x), so it errs high, and it starts in the right mode whether or not the forward run finds that.
+
+    Example:
+        >>> bool(tis.bidirectional(tis.VAE.mlp(20, latent=3, hidden=(16,)), 10).gap.value.abs() < 0.05)
+        True
+    """
+    check_choice("method", method, ANNEALERS)
+    if not isinstance(model, GenerativeModel):
+        raise TypeError("simulating needs a model with latent_prior() and likelihood(z), as tis.VAE has.")
+    parts, uppers = [], []
+    with evaluation(model, seed):
+        z = model.latent_prior().sample(torch.Size([check_count("examples", examples)]))
+        x = torch.cat([model.likelihood(chunk).sample() for chunk in z.split(chunk_size or 256)])
+        joint = prepare_joint(model, x, chunk_size)
+        settings = annealing_settings(joint, method, stderr, steps, chains)
+        for block in blocks(joint, numbers_for_annealing(joint, settings), progress):
+            with unchecked():
+                run = ANNEALERS[method](joint[block], settings, z[block])
+            parts.append(judge(run, None))
+            uppers.append(run.log_upper)
+    forward, upper = concatenate(parts), torch.cat(uppers)
+    lower = forward.log_evidence.value
+    gap = mean_over_examples(upper - lower)
+    wide = Finding(
+        "wide_gap",
+        f"the bounds are {gap} nats apart on average",
+        cause="the annealing is too short for this model, or misses modes",
+        cure="ask for a smaller stderr, or take more steps",
+        where=(gap.value - 2 * gap.stderr > _WIDEST_GAP).expand_as(lower),
+    )
+    return Sandwich(x, lower, upper, gap, forward.report.with_findings(wide))

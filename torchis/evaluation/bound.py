@@ -1,0 +1,25 @@
+"""The k-draw importance-weighted bound."""
+
+import torch
+
+from ..core.estimate import log_mean_estimate
+from ..core.verdict import diagnose
+from ..core.weights import Weights
+from ..diagnostics.logger import TensorBoardLogger
+from ..models.densities import latent_log_prob
+from .joint import Joint
+from .result import MarginalLikelihood
+
+
+def bound(joint: Joint, k: int, logger: TensorBoardLogger | None) -> MarginalLikelihood:
+    """The log of the mean of ``k`` weights from the model's proposal, judged as an estimate of log p(x)."""
+    proposal, log_weights = joint.proposal(), torch.empty(0)
+    for start in range(0, k, joint.draws_at_once):
+        z = proposal.sample(torch.Size([min(joint.draws_at_once, k - start)]))
+        chunk = joint.at_samples(z) - latent_log_prob(proposal, z)
+        log_weights = log_weights if start else chunk.new_empty(k, len(joint))
+        log_weights[start : start + len(z)] = chunk
+    weights = Weights(log_weights)
+    if logger is not None:
+        logger.log("bound", weights, k)
+    return MarginalLikelihood(log_mean_estimate(weights), diagnose(weights))

@@ -1,0 +1,79 @@
+"""What an annealing method is asked for, and what it gives back for a block of examples."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..annealing.engine import anneal
+from ..annealing.kernel import Kernel, Tuning
+from ..annealing.path import Path
+from ..core.weights import Weights
+from ..diagnostics.logger import TensorBoardLogger
+
+
+@dataclass(frozen=True)
+class Settings:
+    """With ``steps`` None, a pilot sizes each run to reach ``stderr``."""
+
+    chains: int
+    steps: int | None
+    stderr: float
+    logger: TensorBoardLogger | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Chains:
+    """Independent, unbiased estimates of each example's p(x), and what else is known about them.
+
+    Attributes:
+        log_weights: ``[chains, batch]``. The rest are ``[batch]``.
+        acceptance: The kernel's mean acceptance.
+        log_witness: An estimate from other draws, which is unlikely to be much above the truth.
+        variance: Of the log of the mean weight, as the pilot foresaw it; 0 if it did not say.
+        log_upper: From annealing back from an exact posterior draw; NaN if there was none.
+    """
+
+    log_weights: Tensor
+    acceptance: Tensor
+    log_witness: Tensor
+    variance: Tensor
+    log_upper: Tensor
+
+    @classmethod
+    def empty(cls, chains: int, like: Tensor) -> "Chains":
+        """Room for ``len(like)`` examples, to be filled by :meth:`put`."""
+        none = torch.full_like(like, -math.inf)
+        zero = torch.zeros_like(like)
+        return cls(none.repeat(chains, 1), zero, none, zero.clone(), torch.full_like(like, math.nan))
+
+    def put(self, index: Tensor | slice, other: "Chains") -> None:
+        for name, values in vars(self).items():
+            values[..., index] = getattr(other, name).to(values)
+
+
+def run_chains(
+    path: Path,
+    kernel: Kernel,
+    betas: Sequence[float],
+    tuning_at: Callable[[float], Tuning],
+    settings: Settings,
+    *,
+    repeats: int = 1,
+    exact: Tensor | None = None,
+) -> Chains:
+    """Anneal forward and, given an ``exact`` draw for each batch element, back from that too.
+
+    Each weight that comes back is the mean of ``repeats`` chains.
+    """
+    n = settings.chains * repeats
+    run = anneal(path, kernel, betas, tuning_at, path.start(n), logger=settings.logger)
+    chains = Chains.empty(settings.chains, run.log_weights[0])
+    chains.log_weights[:] = Weights(run.log_weights.unflatten(0, (repeats, -1))).log_mean
+    chains.acceptance[:] = run.trace.acceptance.mean(0)
+    if exact is not None:
+        back = anneal(path, kernel, betas[::-1], tuning_at, path.enter(exact.expand(n, *exact.shape)))
+        chains.log_upper[:] = -Weights(back.log_weights).log_mean
+    return chains

@@ -1,0 +1,158 @@
+"""Annealing from Gaussians fitted to each posterior, with the effort spent where a pilot says it is needed."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ..annealing.hamiltonian import HMC
+from ..annealing.kernel import Tuning
+from ..annealing.setup import _is_differentiable as is_differentiable
+from ..annealing.setup import is_discrete
+from ..core.densities import confine
+from ..core.weights import Weights
+from ..runtime.precision import has_fast_bfloat16
+from .chains import Chains, Settings, run_chains
+from .fitting import widen
+from .joint import Joint
+from .modes import Modes, find_modes
+from .strata import Strata, log_shares
+from .unfitted import tuned
+
+# Problems of one length run as one batch, so there are few lengths, and repeated problems fill the gaps.
+_LENGTHS = (16, 48, 144, 432, 1296)
+_HARDEST = 8.0  # nats from start to posterior, past which the effort stops growing
+_LONGEST_STEP = 0.75
+_TRAJECTORY = 1.4
+_PILOT_CHAINS, _PILOT_MOVES = 8, 5
+_ROUGHEST = 0.1  # nats of error at which bfloat16 forces would start to cost acceptance
+
+
+@dataclass(frozen=True, eq=False)
+class _Forecast:
+    """For each problem: the step size at the posterior, and the symmetric KL divergence from the start to it."""
+
+    step_size: Tensor
+    divergence: Tensor
+
+
+def fitted(joint: Joint, settings: Settings, exact: Tensor | None = None) -> Chains:
+    """The default method. ``exact`` holds a posterior draw for each example, to anneal back from."""
+    proposal = joint.proposal()
+    if is_discrete(proposal) or not is_differentiable(joint.at_samples, proposal, joint.support):
+        return tuned(joint, settings, exact)
+    joint = _with_rough_forces(joint)
+    modes = find_modes(joint)
+    chains = Chains.empty(settings.chains, modes.log_mass[:, 0])
+    (smooth,), (rugged,) = (~modes.rugged).nonzero(as_tuple=True), modes.rugged.nonzero(as_tuple=True)
+    if len(smooth):
+        chains.put(smooth, _stratified(joint[smooth], modes[smooth], settings, _at(exact, smooth)))
+        settings = replace(settings, logger=None)
+    if len(rugged):
+        chains.put(rugged, tuned(replace(joint[rugged], precision="float32"), settings, _at(exact, rugged)))
+    chains.log_witness[:] = chains.log_witness.maximum(modes.log_mass.amax(-1))
+    return chains
+
+
+def _at(values: Tensor | None, index: Tensor) -> Tensor | None:
+    return None if values is None else values[index]
+
+
+def _with_rough_forces(joint: Joint) -> Joint:
+    """Use bfloat16 for fitting and for inner forces, if the device gains by it and this model can bear it."""
+    if not has_fast_bfloat16(joint.x.device):
+        return joint
+    rough, proposal = replace(joint, precision="bfloat16"), joint.proposal()
+    z, _ = confine(proposal.sample(torch.Size([joint.draws_at_once])), joint.support, len(proposal.event_shape))
+    error = (rough.at_samples(z) - joint.at_samples(z)).abs().nanmedian()
+    return rough if error < _ROUGHEST else joint
+
+
+def _stratified(joint: Joint, modes: Modes, settings: Settings, exact: Tensor | None) -> Chains:
+    """Anneal each mode's part of each posterior, and add the parts up chain by chain."""
+    place = modes.log_mass.isfinite().nonzero(as_tuple=True)
+    starts, roughness = widen(joint[place[0]], modes.frame[place])  # type: ignore[index]
+    modes.frame.mean[place], modes.frame.scale[place] = starts.mean, starts.scale
+    strata = Strata(joint, modes, *place)
+    position = None if exact is None else joint.coordinates.to_position(exact)
+    white = None if position is None else starts.whiten(position[None, strata.example])[0]
+    parts = _anneal(strata, _pilot(strata, roughness), modes.log_mass.softmax(-1)[place], settings, white)
+
+    def table(values: Tensor, blank: float) -> Tensor:
+        """From ``[..., problems]`` to ``[modes, ..., examples]``."""
+        full = values.new_full((*values.shape[:-1], *modes.log_mass.shape), blank)
+        full[..., place[0], place[1]] = values
+        return full.movedim(-1, 0)
+
+    chains = Chains.empty(settings.chains, modes.log_mass[:, 0])
+    chains.log_weights[:] = Weights(table(parts.log_weights, -math.inf)).log_sum
+    shares = Weights(table(Weights(parts.log_weights).log_mean, -math.inf))
+    chains.acceptance[:] = (shares.normalized * table(parts.acceptance, 0)).sum(0)
+    chains.variance[:] = (shares.normalized.square() * table(parts.variance, 0)).sum(0)
+    if position is not None:
+        # The draw is exact for part j with probability ρ_j, and then share_j / Ẑ_j is unbiased for 1 / Z.
+        inverse = log_shares(modes, position[None])[0].T + shares.log_normalized - table(parts.log_upper, math.inf)
+        chains.log_upper[:] = -Weights(inverse).log_sum
+    return chains
+
+
+def _pilot(strata: Strata, roughness: Tensor) -> _Forecast:
+    """Drop a few chains from the start straight onto the posterior, and tune the step as they settle."""
+    path, kernel = strata.path(), HMC(leapfrog_steps=2)
+    state, _ = path.start(_PILOT_CHAINS)
+    before = state.log_ratio.nanmedian(0).values
+    step_size, after = torch.full_like(before, _LONGEST_STEP), []
+    for _ in range(_PILOT_MOVES):
+        move = kernel._move(state, path, 1.0, Tuning(step_size, substeps=2))
+        state = move.state
+        step_size = (step_size * (0.7 * (move.acceptance.mean(0) - 0.65)).exp()).clamp(max=_LONGEST_STEP)
+        after.append(state.log_ratio)
+    climbed = (torch.cat(after[1:]).mean(0) - before).nan_to_num(_HARDEST, _HARDEST, _HARDEST).clamp(min=0)
+    return _Forecast(step_size, (climbed + roughness) / 2)
+
+
+def _anneal(strata: Strata, forecast: _Forecast, share: Tensor, settings: Settings, exact: Tensor | None) -> Chains:
+    """One result for each problem."""
+    # A log-weight's variance is the divergence over the number of steps, times the moves that a chain takes to
+    # forget where it was. That time is about 1 for a Gaussian, and grows in step with the divergence.
+    divergence = forecast.divergence.clamp(max=_HARDEST)
+    difficulty = divergence * (1 + divergence)
+    if settings.steps is None:
+        lengths = share.new_tensor(_LENGTHS)
+        needed = difficulty * share / (settings.chains * settings.stderr**2)
+        steps = lengths[(torch.bucketize(needed, 0.8 * lengths) - 1).clamp(min=0)]
+        repeats = (needed / steps).round().clamp(1, 16).long()
+    else:
+        steps, repeats = torch.full_like(share, settings.steps), torch.ones_like(strata.example)
+    copies = torch.repeat_interleave(repeats)
+    runs = Chains.empty(settings.chains, share[copies])
+    lengths, counts = steps[copies].unique(return_counts=True)
+    for length in lengths[counts.argsort(descending=True)]:
+        for group in (steps[copies] == length).nonzero()[:, 0].split(max(strata.joint.rows // 4, 1)):
+            problems = copies[group]
+            step_size = forecast.step_size[problems]
+            runs.put(group, _run(strata[problems], int(length), step_size, settings, _at(exact, problems)))
+            settings = replace(settings, logger=None)
+
+    def log_mean(values: Tensor) -> Tensor:
+        """Over each problem's copies, which lie side by side."""
+        slots = torch.arange(int(repeats.max()), device=values.device)[:, None]
+        first = repeats.cumsum(0) - repeats
+        padded = values[..., (first + slots).clamp(max=len(copies) - 1)].masked_fill(slots >= repeats, -math.inf)
+        return Weights(padded.movedim(-2, 0), validate=False).log_sum - repeats.to(values).log()
+
+    variance = difficulty / (settings.chains * steps * repeats)
+    acceptance, upper = log_mean(runs.acceptance.log()).exp(), -log_mean(-runs.log_upper)
+    return Chains(log_mean(runs.log_weights), acceptance, torch.full_like(share, -math.inf), variance, upper)
+
+
+def _run(strata: Strata, steps: int, step_size: Tensor, settings: Settings, exact: Tensor | None) -> Chains:
+    substeps = min(max(round(_TRAJECTORY / float(step_size.median())), 2), 8)
+
+    def tuning_at(beta: float) -> Tuning:
+        # The force that the rotation does not cover is proportional to β.
+        return Tuning((step_size / max(beta, 0.01) ** 0.5).clamp(max=2 * _LONGEST_STEP / substeps), substeps=substeps)
+
+    betas = [step / steps for step in range(steps + 1)]
+    return run_chains(strata.path(), HMC(leapfrog_steps=substeps), betas, tuning_at, settings, exact=exact)

@@ -1,0 +1,142 @@
+"""Finding each posterior's modes, and fitting a Gaussian to every one that matters.
+
+The encoder suggests the first. It may be poor, or know only one of several, so scouts also climb from draws of the
+prior. A scout that ends somewhere high, where the Gaussians so far put little mass, starts another. An example that
+gains a mode is scouted again, until a round finds nothing new.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from ..annealing.frames import Frame
+from ..annealing.path import standard_normal
+from ..core.densities import confine
+from ..core.resampling import take
+from .climbing import climb
+from .fitting import fit_gaussian, round_frame
+from .joint import Joint
+
+_MOST_MODES = 12
+_MOST_FITS = 20  # for one example, counting those that came to nothing
+_NEGLIGIBLE = math.log(1e-3)  # a share of the mass
+
+
+@dataclass(frozen=True, eq=False)
+class Modes:
+    """Gaussians of batch shape ``[batch, modes]``, and their log masses: -inf for an unused place.
+
+    ``rugged`` marks the examples with more modes than are worth listing.
+    """
+
+    frame: Frame
+    log_mass: Tensor
+    rugged: Tensor
+
+    def __getitem__(self, index: Tensor) -> "Modes":
+        return Modes(self.frame[index], self.log_mass[index], self.rugged[index])
+
+    def log_density(self, position: Tensor) -> Tensor:
+        """Of each example's unnormalised mixture, at ``[n, batch, d]``."""
+        white = self.frame.whiten(position.unsqueeze(-2))
+        return (self.log_mass - self.frame.log_det + standard_normal(white)).logsumexp(-1)
+
+
+def find_modes(joint: Joint) -> Modes:
+    """The modes of each example's posterior, in the joint's coordinates."""
+
+    guesses = _positions(joint, joint.proposal(), 64)
+    d = guesses.shape[-1]
+    frame, log_mass = _first_mode(joint, guesses)
+    modes = Modes(frame[:, None], log_mass[:, None], ~log_mass.isfinite())  # type: ignore[index]
+    # Few dimensions make scouts cheap, and are where a posterior most often has several modes.
+    scouts = 2 * min(max(128 // d, 3), 24)
+    fits = torch.ones_like(log_mass, dtype=torch.long)
+    (index,) = log_mass.isfinite().nonzero(as_tuple=True)
+    while len(index):
+        prior = joint[index].prior()
+        draws = _positions(joint, joint[index].proposal() if prior is None else prior, 8 * scouts)
+        centre = draws.mean(0)
+        # Opposite pairs, so that a posterior symmetric in sign has both its halves tried.
+        away = (draws[: scouts // 2] - centre) * (3 if prior is None else 1)
+        starts = torch.cat([centre + away, centre - away])
+        if scouts >= 16:
+            starts[::4] = _positions(joint, joint[index].proposal(), len(starts[::4]))
+        modes, gained = _scout(joint, modes, index, starts, fits)
+        index = index[gained & ~modes.rugged[index]]
+    share = modes.log_mass - modes.log_mass.amax(-1, keepdim=True)
+    return Modes(modes.frame, modes.log_mass.masked_fill(share < _NEGLIGIBLE, -math.inf), modes.rugged)
+
+
+def _positions(joint: Joint, distribution: Distribution, n: int) -> Tensor:
+    z, _ = confine(distribution.sample(torch.Size([n])), joint.support, len(distribution.event_shape))
+    return joint.coordinates.to_position(z)
+
+
+def _first_mode(joint: Joint, guesses: Tensor) -> tuple[Frame, Tensor]:
+    """Climb from the centre of the encoder's draws, or the best of a few, and fit the hill."""
+    spread = guesses.std(0)
+    frame = round_frame(guesses.mean(0), torch.where(spread > 0, spread, 1e-3))
+    starts = torch.cat([frame.mean[None], guesses[:7]])
+    best = joint(starts).nan_to_num(-math.inf).argmax(0, keepdim=True)
+    top, _, width = climb(joint, take(starts, best), frame, iterations=200)
+    return fit_gaussian(joint, _around(top[0], frame, width[0]))
+
+
+def _around(mean: Tensor, frame: Frame, width: Tensor) -> Frame:
+    return Frame(mean, frame.scale * width.clamp(1e-6, 1e3).reshape(-1, *[1] * (frame.scale.ndim - 1)))
+
+
+def _scout(joint: Joint, modes: Modes, index: Tensor, starts: Tensor, fits: Tensor) -> tuple[Modes, Tensor]:
+    """One round for the examples at ``index``. Returns the modes, and which of those examples gained one."""
+    d = starts.shape[-1]
+    main = modes.log_mass[index].argmax(-1)
+    frame = modes.frame[index, main]  # type: ignore[index]
+    peak = modes.log_mass[index, main] - frame.log_det - d / 2 * math.log(2 * math.pi)
+
+    def home(white: Tensor, value: Tensor) -> Tensor:
+        return (white.square().sum(-1) < 0.5 * d) & (value < peak + 1)
+
+    top, value, width = climb(joint[index], starts, frame, iterations=80, hopeless=home)
+    # A lower mode can still be wide enough to matter.
+    waiting = value > peak - min(max(160 / d, 8), 20)
+    gained = torch.zeros_like(main, dtype=torch.bool)
+    while True:
+        waiting &= value > modes[index].log_density(top) + 2 + d / 25
+        crowded = (fits[index] >= _MOST_FITS) | (_significant(modes.log_mass[index]).sum(-1) >= _MOST_MODES)
+        modes.rugged[index] |= crowded & waiting.any(0)
+        waiting &= ~crowded
+        (some,) = waiting.any(0).nonzero(as_tuple=True)
+        if not len(some):
+            return modes, gained
+        best, examples = value.masked_fill(~waiting, -math.inf).argmax(0)[some], index[some]
+        new, log_mass = fit_gaussian(joint[examples], _around(top[best, some], frame[some], width[best, some]))
+        fits[examples] += 1
+        apart = (new.whiten(top[:, some]) - new.whiten(top[best, some][None])).square().sum(-1)
+        waiting[:, some] &= apart > 1 + d / 4
+        waiting[best, some] = False
+        # A fit that slid back onto a known mode, or that holds next to nothing, adds nothing.
+        at_centre = log_mass - new.log_det - d / 2 * math.log(2 * math.pi)
+        fresh = at_centre > modes[examples].log_density(new.mean[None])[0] + 1 + d / 25
+        fresh &= log_mass > modes.log_mass[examples].amax(-1) + _NEGLIGIBLE
+        gained[some] |= fresh
+        modes = _add(modes, examples[fresh], new[fresh], log_mass[fresh])
+
+
+def _significant(log_mass: Tensor) -> Tensor:
+    return log_mass > log_mass.amax(-1, keepdim=True) + _NEGLIGIBLE
+
+
+def _add(modes: Modes, examples: Tensor, frame: Frame, log_mass: Tensor) -> Modes:
+    """Put each new Gaussian in its example's first free place, making room if there is none."""
+    if _significant(modes.log_mass[examples]).all(-1).any():
+        mean, scale = (torch.cat([part, part[:, :1]], 1) for part in (modes.frame.mean, modes.frame.scale))
+        modes = Modes(
+            Frame(mean, scale), torch.nn.functional.pad(modes.log_mass, (0, 1), value=-math.inf), modes.rugged
+        )
+    place = examples, modes.log_mass[examples].argmin(-1)
+    modes.frame.mean[place], modes.frame.scale[place], modes.log_mass[place] = frame.mean, frame.scale, log_mass
+    return modes
