@@ -1,3 +1,6 @@
-"""File readers and data sets."""
+"""Data sets, and readers for files of numbers."""
 
-__all__: list[str] = []
+from .examples import Examples
+from .splits import Splits, load
+
+__all__ = ["Examples", "Splits", "load"]

@@ -1,3 +1,7 @@
-"""The trainer."""
+"""Fitting a latent-variable model to data."""
 
-__all__: list[str] = []
+from .checkpoint import History
+from .muon import Muon
+from .trainer import Trainer
+
+__all__ = ["History", "Muon", "Trainer"]

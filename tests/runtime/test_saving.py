@@ -1,0 +1,62 @@
+import errno
+import os
+
+import pytest
+import torch
+
+from torchis.runtime.saving import load_state, previous_version, save_state
+
+
+@pytest.fixture
+def path(tmp_path):
+    path = tmp_path / "state.pt"
+    for value in (1.0, 2.0):
+        save_state(path, "test", 1, {"weights": torch.full((500,), value)}, keep_previous=True)
+    return path
+
+
+def first_weight(path):
+    return load_state(path, "test", 1)["weights"][0]
+
+
+def test_the_file_loads_with_weights_only_and_the_one_before_is_kept(path):
+    assert torch.load(path, weights_only=True)["weights"][0] == 2
+    assert first_weight(previous_version(path)) == 1
+
+
+def test_a_full_disk_loses_nothing(path, monkeypatch):
+    def full(descriptor):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(OSError, match="cannot write .*state.pt: No space left.*intact"):
+        save_state(path, "test", 1, {"weights": torch.zeros(500)}, keep_previous=True)
+    assert (first_weight(path), first_weight(previous_version(path))) == (2, 1)
+    assert len(list(path.parent.iterdir())) == 2
+
+
+@pytest.mark.parametrize("damage", ["empty", "truncated", "one bit of a weight"])
+def test_damage_is_noticed_and_the_way_back_is_named(path, damage):
+    content = bytearray(path.read_bytes())
+    content[content.index(torch.full((8,), 2.0).numpy().tobytes())] ^= 1
+    path.write_bytes({"empty": b"", "truncated": content[:-100]}.get(damage, content))
+    with pytest.raises(ValueError, match="damaged.*Copy .*state.previous.pt"):
+        first_weight(path)
+
+
+def test_loading_runs_no_code(path):
+    class MakesAFolder:
+        def __reduce__(self):
+            return os.mkdir, (str(path.with_name("ran")),)
+
+    torch.save({"format": "torchis test", "version": 1, "weights": MakesAFolder()}, path)
+    with pytest.raises(ValueError, match="could run code"):
+        first_weight(path)
+    assert not path.with_name("ran").exists()
+
+
+def test_kind_and_version_are_checked(path):
+    with pytest.raises(ValueError, match="format version 1, and this torchis reads version 2"):
+        load_state(path, "test", 2)
+    with pytest.raises(ValueError, match="not a torchis checkpoint"):
+        load_state(path, "checkpoint", 1)

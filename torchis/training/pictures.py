@@ -1,0 +1,67 @@
+"""Samples and reconstructions of a model, laid out as one picture."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+from torch.nn import functional
+
+from ..models.protocol import GenerativeModel
+
+
+def image_shape(shape: Sequence[int], *, binary: bool) -> tuple[int, int, int] | None:
+    """``(channels, height, width)`` for examples that look like images: also flat, square ones made of bits."""
+    match tuple(shape):
+        case (size,) if binary and size >= 16 and math.isqrt(size) ** 2 == size:
+            return 1, math.isqrt(size), math.isqrt(size)
+        case (height, width):
+            return 1, height, width
+        case (1 | 3 as channels, height, width):
+            return channels, height, width
+    return None
+
+
+def typical(likelihood: Distribution) -> Tensor:
+    """The mean, which shows more than one noisy draw does; a draw where there is no mean."""
+    try:
+        mean = likelihood.mean
+    except NotImplementedError:
+        return likelihood.sample()
+    return mean if mean.isfinite().all() else likelihood.sample()
+
+
+def draw(model: GenerativeModel, count: int) -> Distribution:
+    """p(x | z) at ``count`` draws from the prior."""
+    return model.likelihood(model.latent_prior().sample(torch.Size([count])))
+
+
+def reconstructions(model: Any, x: Tensor) -> Tensor:
+    """Each example followed by its decoding from one draw of the proposal."""
+    decoded = typical(model.likelihood(model(x).sample()))
+    return torch.stack([x.to(decoded.dtype), decoded], 1).flatten(0, 1)
+
+
+def tile(images: Tensor, shape: tuple[int, int, int], columns: int | None = None) -> Tensor:
+    """A grid ``[channels, height, width]`` in [0, 1], with grey lines between the images."""
+    images = images.detach().float().reshape(-1, *shape).nan_to_num()
+    low, high = images.aminmax()
+    if low < -0.5 or high > 1.5:  # not intensities, even with a Gaussian's overshoot
+        images = (images - low) / (high - low).clamp(min=1e-12)
+    columns = columns or math.ceil(math.sqrt(len(images)))
+    cells = functional.pad(images.clamp(0, 1), (1, 0, 1, 0, 0, 0, 0, -len(images) % columns), value=0.25)
+    grid = cells.unflatten(0, (-1, columns)).permute(2, 0, 3, 1, 4).flatten(3).flatten(1, 2)
+    return functional.pad(grid, (0, 1, 0, 1), value=0.25)
+
+
+def model_pictures(model: Any, x: Tensor, *, binary: bool) -> dict[str, Tensor]:
+    """Samples, and reconstructions of ``x``; nothing unless the model can be simulated and ``x`` holds images."""
+    shape = image_shape(x.shape[1:], binary=binary)
+    if shape is None or not isinstance(model, GenerativeModel):
+        return {}
+    return {
+        "samples": tile(typical(draw(model, 64)), shape),
+        "reconstructions": tile(reconstructions(model, x[:32]), shape, columns=8),
+    }

@@ -1,0 +1,204 @@
+"""The trainer: its options, and what it makes of them."""
+
+import os
+from collections.abc import Callable, Iterator
+from dataclasses import KW_ONLY, dataclass
+from pathlib import Path
+from typing import Any, Literal, TypeAlias
+
+import torch
+from torch import nn
+from torch.optim import Optimizer
+
+from ..diagnostics.logger import TensorBoardLogger
+from ..runtime.checks import check_choice, check_count, check_positive
+from ..runtime.devices import choose_device
+from ..runtime.processes import gather, join_processes, on_main
+from .batches import Batches, Feed
+from .checkpoint import Checkpoint, History, Position
+from .loop import Loop
+from .muon import Muon
+from .schedules import Schedule, ramp, staircase
+
+OptimizerLike: TypeAlias = Literal["muon", "adam"] | Optimizer | Callable[[Iterator[nn.Parameter]], Optimizer]
+
+OPTIMIZER_DEFAULTS = {"muon": {"lr": 0.004, "weight_decay": 0.03}, "adam": {"lr": 0.001, "weight_decay": 0.0}}
+_LINEAR_DECAY = {0.3: 1.0, 1.0: 0.0}
+
+
+@dataclass(eq=False, repr=False)
+class Trainer:
+    """Fits a model to data by an objective, in one process or under ``torchrun``.
+
+    A *schedule* is a function of the share of training that is done, or the points ``{share: value}`` that it
+    passes through.
+
+    Args:
+        model: A :class:`VAE`, or any module that is a :class:`LatentModel`.
+        objective: Such as ``IWAE(k=50)``.
+        optimizer: ``"muon"``, ``"adam"``, any torch optimiser, or a function from parameters to one.
+        lr: For a named optimiser: by default 0.004 for Muon and 0.001 for Adam.
+        weight_decay: For a named optimiser: by default 0.03 for Muon and 0 for Adam.
+        batch_size: Examples in a step, over all processes. A ``DataLoader`` keeps its own.
+        lr_schedule: A factor on the learning rate. By default a named optimiser's falls linearly to zero over
+            the last 70%, and your own is left alone.
+        kl_schedule: The KL weight: ``{0: 0.3, 0.05: 1}`` warms up over the first 5%.
+        k_schedule: The draws from each point on, such as ``{0: 5, 0.6: 50}``. Validation uses the objective's.
+        max_grad_norm: Longer gradients are scaled down to this.
+        binarize: Whether to draw bits from values in [0, 1] afresh at each use. By default, if the model's
+            likelihood is Bernoulli.
+        keep_best: Whether to end with the weights of the best validated epoch, and not the last.
+        device: Where to move the model; ``"auto"`` is a GPU if there is one. By default it stays where it is.
+        precision: Of large matrix products: ``"float32"``, ``"bfloat16"``, or ``"auto"`` for bfloat16 where the
+            hardware has it. Weights, sums and validation stay float32.
+        compile: Whether to compile the element-wise kernels. By default, for a job long enough to repay it.
+        checkpoint: A file to save to: at the start and the end, on Ctrl-C and SIGTERM, and in between.
+        save_every: Seconds between saves.
+        validate_every: Epochs between validations.
+        log_every: Steps between entries in the log.
+        logger: Gets the bound, the weights' diagnostics, the active units, samples and reconstructions.
+        seed: Makes the run repeatable. By default it is drawn from torch's generator.
+        progress: Whether to show a bar on a terminal.
+
+    Example:
+        >>> model, data = tis.VAE.mlp(16, latent=2, hidden=(8,)), torch.rand(64, 16)
+        >>> tis.Trainer(model, tis.IWAE(k=5)).fit(data, epochs=2)
+        History(epochs=2, train_bound=-11..., seconds=...)
+    """
+
+    model: nn.Module
+    objective: Callable[..., Any]
+    _: KW_ONLY
+    optimizer: OptimizerLike = "muon"
+    lr: float | None = None
+    weight_decay: float | None = None
+    batch_size: int = 100
+    lr_schedule: Schedule | None = None
+    kl_schedule: Schedule | None = None
+    k_schedule: Schedule | None = None
+    max_grad_norm: float | None = None
+    binarize: bool | None = None
+    keep_best: bool = False
+    device: str | torch.device | None = None
+    precision: Literal["auto", "float32", "bfloat16"] = "auto"
+    compile: bool | None = None
+    checkpoint: str | os.PathLike[str] | None = None
+    save_every: float = 30.0
+    validate_every: int = 1
+    log_every: int = 50
+    logger: TensorBoardLogger | None = None
+    seed: int | None = None
+    progress: bool = True
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.model, nn.Module) or not callable(self.objective):
+            raise TypeError(
+                "expected a module and an objective, as in Trainer(model, IWAE(k=50)); "
+                f"got {type(self.model).__name__} and {type(self.objective).__name__}."
+            )
+        if isinstance(self.model, nn.parallel.DistributedDataParallel):
+            self.model = self.model.module
+        for name in ("batch_size", "validate_every", "log_every"):
+            check_count(name, getattr(self, name))
+        for name in ("lr", "max_grad_norm"):
+            if getattr(self, name) is not None:
+                check_positive(name, getattr(self, name))
+        check_choice("precision", self.precision, ["auto", "float32", "bfloat16"])
+        if self.device is not None:
+            self.model.to(choose_device(self.device))
+        self._optimizer = self._make_optimizer(self.optimizer)
+        self._schedules(self.optimizer)
+        self._position: Position | None = None
+
+    def fit(
+        self,
+        data: Any,
+        *,
+        epochs: int,
+        validation: Any = None,
+        resume: bool = False,
+        optimizer: OptimizerLike | None = None,
+    ) -> History:
+        """Train the model in place. A second call goes on from these weights, with its schedules started anew.
+
+        Args:
+            data: A tensor, an array (memory-mapped or not), a ``Dataset`` or a ``DataLoader``. Of a tuple such as
+                (x, label), the first entry is used.
+            epochs: Passes over the data, counting those made before a resume.
+            validation: Held-out data of any of the same kinds.
+            resume: Whether to go on from ``checkpoint``, if it exists. Otherwise an existing file is an error.
+            optimizer: Replaces the trainer's own from here on.
+
+        Raises:
+            ValueError: If the loss or a gradient turns NaN. The checkpoint then holds the last good state saved.
+        """
+        check_count("epochs", epochs)
+        if optimizer is not None:
+            self.optimizer, self._optimizer = optimizer, self._make_optimizer(optimizer)
+        batches = Batches(data, self.batch_size, shuffle=True)
+        held_out = None if validation is None else Batches(validation, self.batch_size, shuffle=False)
+        if batches.count == 0 or (held_out is not None and held_out.count == 0):
+            raise ValueError(f"{'validation' if batches.count else 'data'} has no examples.")
+        if self.keep_best and held_out is None:
+            raise ValueError("keep_best needs data to judge by: pass validation= to fit.")
+        feed = Feed.of(self.model, self.binarize)
+        join_processes(feed.device)
+        saved = self._saved(resume)
+        if saved is None:
+            seed = gather(int(torch.randint(2**62, (), device="cpu")) if self.seed is None else self.seed)[0]
+            rates = [float(group["lr"]) for group in self._optimizer.param_groups]
+            self._position = Position(seed, batches.count, rates, self._position.step if self._position else 0)
+        elif saved.position.batches_per_epoch != batches.count:
+            raise ValueError(
+                f"{self.checkpoint} was trained with {saved.position.batches_per_epoch} batches an epoch, and this "
+                f"run has {batches.count}. Resume with the same data and batch size."
+            )
+        else:
+            saved.restore(self.model, self._optimizer)
+            self._position = saved.position
+        best = saved.best_model if saved else None
+        loop = Loop(self, self._optimizer, feed, self._schedules(self.optimizer), self._position, best)
+        loop.run(batches, held_out, epochs)
+        return self._position.history()
+
+    def _saved(self, resume: bool) -> Checkpoint | None:
+        if self.checkpoint is None:
+            if resume:
+                raise ValueError("resume=True needs a file to resume from: pass checkpoint= to the Trainer.")
+            return None
+        path = Path(self.checkpoint)
+        saved = on_main(lambda: Checkpoint.load(path) if resume and path.exists() else None)
+        if saved is None and self._position is None and on_main(path.exists):
+            raise FileExistsError(f"{path} exists. Pass resume=True to go on from it, or choose another file.")
+        return saved
+
+    def _make_optimizer(self, choice: OptimizerLike) -> Optimizer:
+        if not any(parameter.requires_grad for parameter in self.model.parameters()):
+            raise ValueError(f"{type(self.model).__name__} has no parameter to train.")
+        settings: dict[str, Any] = {"lr": self.lr, "weight_decay": self.weight_decay}
+        settings = {name: value for name, value in settings.items() if value is not None}
+        if isinstance(choice, str):
+            settings = OPTIMIZER_DEFAULTS[check_choice("optimizer", choice, OPTIMIZER_DEFAULTS)] | settings
+            if choice == "muon":
+                return Muon(self.model.parameters(), **settings)
+            return torch.optim.AdamW(self.model.parameters(), fused=True, **settings)
+        if settings:
+            raise ValueError(f"{' and '.join(settings)} can only go with a named optimizer; set it on your own.")
+        optimizer = choice if isinstance(choice, Optimizer) else choice(self.model.parameters())
+        held = {parameter for group in optimizer.param_groups for parameter in group["params"]}
+        if held.isdisjoint(self.model.parameters()):
+            raise ValueError("optimizer holds none of the model's parameters; build it from model.parameters().")
+        return optimizer
+
+    def _schedules(self, optimizer: OptimizerLike) -> dict[str, Callable[[float], Any]]:
+        """The learning rate's factor as ``lr``, and the objective's keywords."""
+        default = _LINEAR_DECAY if isinstance(optimizer, str) else None
+        lr_schedule = default if self.lr_schedule is None else self.lr_schedule
+        schedules: dict[str, Callable[[float], Any]] = {}
+        if lr_schedule is not None:
+            schedules["lr"] = ramp("lr_schedule", lr_schedule)
+        if self.kl_schedule is not None:
+            schedules["kl_weight"] = ramp("kl_schedule", self.kl_schedule)
+        if self.k_schedule is not None:
+            schedules["k"] = staircase("k_schedule", self.k_schedule)
+        return schedules
