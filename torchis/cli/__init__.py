@@ -1,3 +1,97 @@
-"""Commands, config files and the run folder."""
+"""The ``torchis`` command.
 
-__all__: list[str] = []
+A command is a module with ``add_arguments(parser)`` and ``main(arguments)``, and its docstring is its help.
+"""
+
+import argparse
+import importlib
+import os
+import signal
+import sys
+import traceback
+from collections.abc import Sequence
+from typing import NoReturn
+
+from .. import __version__
+from ..runtime.interrupts import Terminated
+from .options import suggest
+from .output import printable
+
+__all__ = ["main"]
+
+_COMMANDS = ("run", "train", "evaluate", "sample", "compare")
+
+
+class _UsageError(ValueError):
+    """A command line that cannot be understood."""
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise _UsageError(f"{message}. See '{self.prog} --help'.")
+
+
+def make_parser() -> argparse.ArgumentParser:
+    """The parser of every command."""
+    parser = _Parser(
+        prog="torchis",
+        description="Importance sampling for PyTorch: train with importance weights, measure log-likelihoods, "
+        "and check weights.",
+        epilog="Start with 'torchis run'. 'torchis COMMAND --help' lists a command's options.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"torchis {__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True, prog="torchis")
+    for name in _COMMANDS:
+        module = importlib.import_module(f"{__name__}.{name}")
+        description = module.__doc__ or ""
+        command = commands.add_parser(
+            name,
+            help=description.partition("\n")[0],
+            description=description,
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            allow_abbrev=False,
+        )
+        module.add_arguments(command)
+        positional = [action.metavar or action.dest for action in command._actions if not action.option_strings]
+        command.usage = " ".join(["%(prog)s", *map(str, positional), "[options]"])
+        command.set_defaults(_main=module.main, _flags=list(command._option_string_actions))
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit status. A failure is one line on standard error."""
+    try:
+        arguments, unknown = make_parser().parse_known_args(argv)
+        if unknown:
+            name = unknown[0].partition("=")[0]
+            raise _UsageError(f"unknown argument {name!r}.{suggest(name, arguments._flags)}")
+        return arguments._main(arguments) or 0
+    except (KeyboardInterrupt, Terminated) as stop:
+        _complain(" ".join(getattr(stop, "__notes__", ["interrupted."])))
+        return 128 + (signal.SIGTERM if isinstance(stop, Terminated) else signal.SIGINT)
+    except BrokenPipeError:  # the reader of our output has gone, as head does
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except Exception as error:
+        if os.environ.get("TORCHIS_DEBUG"):
+            raise
+        _complain(f"error: {_explain(error)}")
+        return 2 if isinstance(error, _UsageError) else 1
+
+
+def _explain(error: Exception) -> str:
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.filename}: {error.strerror}." if error.filename else error.strerror
+    message = " ".join(str(error).split())[:800]
+    if isinstance(error, ValueError | TypeError | OSError):
+        return message
+    place = traceback.extract_tb(error.__traceback__)[-1]
+    return (
+        f"{type(error).__name__} at {os.path.basename(place.filename)}:{place.lineno}: {message} "
+        "(TORCHIS_DEBUG=1 shows the traceback)"
+    )
+
+
+def _complain(message: str) -> None:
+    print(f"torchis: {printable(message)}", file=sys.stderr)

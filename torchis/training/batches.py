@@ -174,5 +174,6 @@ def check_intensities(x: Tensor) -> None:
         bad = x != x.clamp(0, 1)
         raise ValueError(
             f"pixels must lie in [0, 1] to be binarised, but {int(bad.sum())} of {x.numel()} values do not, such as "
-            f"{float(x[tuple(first_index(bad))]):g}. Divide 0-255 images by 255; for other data, choose another likelihood."
+            f"{float(x[tuple(first_index(bad))]):g}. Divide 0-255 images by 255; "
+            "for other data, choose another likelihood."
         )

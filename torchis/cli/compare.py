@@ -1,0 +1,86 @@
+"""Set evaluated runs side by side, with errors on their differences.
+
+Each run is compared with the first. Where two were scored on the same examples, the difference is taken example by
+example, which makes its error far smaller than either run's own.
+"""
+
+import argparse
+import math
+from pathlib import Path
+from typing import Any
+
+from .folder import RunFolder, to_json
+from .output import printable, say, with_error
+from .scoring import Scores
+from .summary import RESULT_KEYS, mean_and_error
+
+_TITLES = {"log_likelihood": "log-likelihood", "iwae_bound": "bound"}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("runs", type=Path, nargs="+", metavar="RUN", help="folders with results; the first is the base")
+    parser.add_argument("--json", action="store_true", help="print JSON in place of a table")
+
+
+def main(arguments: argparse.Namespace) -> None:
+    rows, scores = zip(*(_open(RunFolder(path)) for path in arguments.runs), strict=True)
+    for row, own in zip(rows[1:], scores[1:], strict=True):
+        for key in own.keys() & scores[0].keys():
+            row[key]["difference"] = _difference(own[key], scores[0][key])
+    if arguments.json:
+        print(to_json({"format": "torchis comparison", "version": 1, "runs": list(rows)}), end="")
+    else:
+        say(*_table(rows))
+
+
+def _open(folder: RunFolder) -> tuple[dict[str, Any], dict[str, Scores]]:
+    results = folder.read_results()
+    try:
+        row: dict[str, Any] = {"run": str(folder.path)} | {key: str(results[key]) for key in ("model", "objective")}
+        row["reliable"], scores = results["verdict"]["reliable"], {}
+        for key in RESULT_KEYS.values():
+            if key in results:
+                scores[key] = Scores.load(folder.scores / Path(results[key]["scores"]).name)
+                row[key] = mean_and_error(scores[key]["log_evidence"]) | {"draws": int(results[key]["draws"])}
+    except (LookupError, TypeError) as error:
+        raise ValueError(f"{folder.results} is not whole ({error!r}). Run 'torchis evaluate' again.") from error
+    return row, scores
+
+
+def _difference(scores: Scores, base: Scores) -> dict[str, Any]:
+    """Paired over the examples that both start with, if their checksums show them to be the same."""
+    count = min(len(scores["checksum"]), len(base["checksum"]))
+    if scores["checksum"][:count].equal(base["checksum"][:count]):
+        return mean_and_error(scores["log_evidence"][:count] - base["log_evidence"][:count]) | {"paired": True}
+    own, other = mean_and_error(scores["log_evidence"]), mean_and_error(base["log_evidence"])
+    return {"mean": own["mean"] - other["mean"], "stderr": math.hypot(own["stderr"], other["stderr"]), "paired": False}
+
+
+def _table(rows: tuple[dict[str, Any], ...]) -> list[str]:
+    keys = [key for key in _TITLES if any(key in row for row in rows)]
+    cells = [["run", "model", "objective", "examples", *(c for key in keys for c in (_TITLES[key], "difference"))]]
+    notes = []
+    for row in rows:
+        figures = [row[key] for key in keys if key in row]
+        line = [row["run"], row["model"], row["objective"], f"{figures[0]['examples']:,}" if figures else "0"]
+        for key in keys:
+            figure = row.get(key)
+            difference = figure and figure.get("difference")
+            line.append(with_error(figure["mean"], figure["stderr"]) if figure else "")
+            line.append(with_error(difference["mean"], difference["stderr"], sign="+") if difference else "")
+            if difference and not difference["paired"]:
+                notes.append(f"{row['run']}: not paired, since it was scored on other examples or other bits.")
+            elif difference and {figure["examples"], rows[0][key]["examples"]} != {difference["examples"]}:
+                notes.append(f"{row['run']}: paired on the first {difference['examples']:,} examples.")
+            if difference and key == "iwae_bound" and figure["draws"] != rows[0][key]["draws"]:
+                notes.append(f"{row['run']}: its bound has {figure['draws']:,} draws, not {rows[0][key]['draws']:,}.")
+        if row["reliable"] is False:
+            notes.append(f"{row['run']}: its log-likelihood was judged unreliable.")
+        cells.append([printable(cell) for cell in line])
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    lines = [
+        "  ".join(cell.rjust(widths[j]) if j > 2 else cell.ljust(widths[j]) for j, cell in enumerate(line)).rstrip()
+        for line in cells
+    ]
+    footer = "In nats; higher is better. A difference is from the first run, and ± is one standard error."
+    return [*lines, "", footer, *dict.fromkeys(notes)]

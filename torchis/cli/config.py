@@ -1,0 +1,114 @@
+"""Every option of a run, defined once for config files, flags and help. The defaults are the demo."""
+
+import copy
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+from ..evaluation.likelihood import DEFAULT_STDERR
+from ..models.heads import Likelihood, Posterior, Prior
+from ..objectives.terms import Gradient
+
+
+def option(default: Any, help: str) -> Any:
+    """A field with its line of help."""
+    return field(default_factory=lambda: copy.deepcopy(default), metadata={"help": help})
+
+
+@dataclass
+class DatasetConfig:
+    """How the data is read and divided."""
+
+    validation: float | None = option(None, "count or fraction to hold out (default: a tenth, up to 1000)")
+    test: float | None = option(
+        None, "count or fraction to hold out, unless the data has a test set (default: a tenth)"
+    )
+    divisor: float | None = option(None, "divide the values by this (default: 255 for bytes, unless they are counts)")
+    shape: list[int] | None = option(None, "reshape each example to this")
+    decimal: Literal[".", ","] | None = option(None, "the decimal mark of a table that does not show it")
+    seed: int = option(0, "of the shuffle before splitting")
+
+
+@dataclass
+class ModelConfig:
+    """The model. What is not set takes the architecture's default."""
+
+    architecture: Literal["mlp", "conv", "two_layer"] = option("mlp", "which built-in VAE")
+    latent: int | list[int] | None = option(None, "latent variables; for two_layer, a pair")
+    hidden: list[int] | list[list[int]] | None = option(None, "widths of the hidden layers, such as [200,200]")
+    channels: list[int] | None = option(None, "widths of the convolutions")
+    likelihood: Likelihood | None = option(None, "the family of p(x|z)")
+    posterior: Posterior | None = option(None, "the family of q(z|x)")
+    prior: Prior | None = option(None, "the family of p(z)")
+    classes: int | None = option(None, "values that a categorical output can take")
+    class_path: str | None = option(None, "your own class or function instead, as module.Name")
+    init_args: dict = option({}, "its arguments, such as '{width: 64}'")
+
+
+@dataclass
+class ObjectiveConfig:
+    """The bound and its gradient. What is not set takes the bound's default."""
+
+    bound: Literal["iwae", "elbo", "miwae", "piwae", "ciwae", "renyi"] = option("iwae", "what to maximise")
+    k: int | None = option(None, "draws for each example (iwae: 50)")
+    gradient: Gradient | None = option(None, "the estimator")
+    backward_draws: int | Literal["all"] | None = option(None, "draws to backpropagate through")
+    groups: int | None = option(None, "of miwae and piwae")
+    alpha: float | None = option(None, "of renyi")
+    beta: float | None = option(None, "of ciwae")
+
+
+@dataclass
+class TrainingConfig:
+    """Training. A schedule is a list of [share of training done, value]."""
+
+    epochs: int | None = option(None, "passes over the data (default: what takes about two minutes on digits)")
+    batch_size: int = option(200, "examples in a step, over all processes")
+    optimizer: Literal["muon", "adam"] | dict = option(
+        "muon", "or '{class_path: torch.optim.SGD, init_args: {lr: 0.1}}'"
+    )
+    lr: float | None = option(None, "learning rate (default: 0.001 for adam; for muon, lower for a longer run)")
+    weight_decay: float | None = option(None, "decoupled (default: 0 for adam; for muon, lower for a longer run)")
+    lr_schedule: list[list[float]] = option([[0.3, 1.0], [1.0, 0.0]], "a factor on the learning rate")
+    kl_schedule: list[list[float]] | None = option(None, "the KL weight, such as [[0,0.3],[0.05,1]]")
+    k_schedule: list[list[float]] | None = option(None, "k from each point on, such as [[0,5],[0.6,50]]")
+    max_grad_norm: float | None = option(None, "scale longer gradients down to this")
+    binarize: bool | None = option(None, "draw bits afresh at each use (default: for Bernoulli outputs)")
+    keep_best: bool = option(True, "end with the best validated epoch, if there is validation data")
+    precision: Literal["auto", "float32", "bfloat16"] = option("auto", "of large matrix products")
+    compile: bool | None = option(None, "compile element-wise kernels (default: for long jobs)")
+    save_every: float = option(30.0, "seconds between checkpoints")
+    validate_every: int | None = option(None, "epochs between validations (default: about 40 in a run)")
+    log_every: int = option(50, "steps between entries in TensorBoard")
+
+
+@dataclass
+class EvaluationConfig:
+    """Evaluation. Both methods score the same examples, binarised once."""
+
+    split: Literal["test", "validation", "train"] = option("test", "which examples")
+    examples: int | Literal["all"] = option(1000, "score at most this many, from the start of the split")
+    methods: list[Literal["iwae", "ais"]] = option(["iwae", "ais"], "the k-draw bound, AIS, or both")
+    k: int = option(5000, "draws in the bound")
+    stderr: float = option(DEFAULT_STDERR, "the error in nats that AIS aims at for each example")
+    steps: int | None = option(None, "a fixed number of annealing steps instead")
+    chains: int | None = option(None, "annealing chains for each example")
+    chunk_size: int | None = option(None, "lower it to use less memory")
+    block_size: int = option(100, "examples that are scored, shared out and saved together")
+    seed: int = option(0, "of the bits and the draws; runs that share it can be compared in pairs")
+
+
+@dataclass
+class Config:
+    """The run."""
+
+    data: str | dict = option(
+        "mnist5k", "mnist5k, mnist, fashion-mnist; an .npy, .npz or CSV file; a folder; or '{class_path: module.Name}'"
+    )
+    seed: int = option(0, "of the initial weights and of training")
+    device: str = option("auto", "cpu, cuda, cuda:1, ...")
+    import_from: str | None = option(None, "folder with your modules (default: the config file's, or the current one)")
+    dataset: DatasetConfig = field(default_factory=DatasetConfig)
+    model: ModelConfig = field(default_factory=ModelConfig)
+    objective: ObjectiveConfig = field(default_factory=ObjectiveConfig)
+    training: TrainingConfig = field(default_factory=TrainingConfig)
+    evaluation: EvaluationConfig = field(default_factory=EvaluationConfig)

@@ -1,0 +1,93 @@
+"""Measure a run's log-likelihood by AIS, and its k-draw bound.
+
+Options that are not given come from the run's config. An evaluation that was stopped goes on where it was, and
+earlier results are kept beside the new ones.
+"""
+
+import argparse
+from pathlib import Path
+
+from torch import nn
+
+from .. import __version__
+from ..data import Splits
+from ..runtime.devices import choose_device
+from ..runtime.processes import join_processes, on_main
+from ..training.batches import Feed, has_binary_outputs
+from ..training.checkpoint import Checkpoint, Position
+from .building import build_data, build_model, check_data, data_digest
+from .config import Config
+from .folder import RunFolder
+from .options import add_flags, flag_options, make_config
+from .output import say
+from .scoring import check_evaluation, score
+from .summary import describe, summarize
+
+
+def add_run_arguments(parser: argparse.ArgumentParser) -> None:
+    """What a command needs to open a trained run."""
+    parser.add_argument("run", type=Path, metavar="RUN", help="a folder made by 'torchis train' or 'torchis run'")
+    parser.add_argument("--trust", action="store_true", help="let the run's config import the classes that it names")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_run_arguments(parser)
+    parser.add_argument("--out", type=Path, metavar="DIR", help="write the results there (default: RUN)")
+    add_flags(parser, ["data", "device", "import_from", "dataset", "evaluation"])
+
+
+def main(arguments: argparse.Namespace) -> None:
+    run, flags = RunFolder(arguments.run), {"device": "auto"} | flag_options(arguments)
+    join_processes(choose_device(make_config(flags).device))
+    config = run.reopen(flags, trust=arguments.trust)
+    data = build_data(config)
+    same_data_meant = not any(key.partition(".")[0] in ("data", "dataset") for key in flags)
+    if same_data_meant and data_digest(data.train) != run.stored()[1]:
+        raise ValueError(
+            f"{config.data} has changed since training, so its test examples may have been trained on. "
+            "To score it all the same, name it with --data."
+        )
+    check_evaluation(config.evaluation, data)
+    out = RunFolder(arguments.out) if arguments.out else run
+    with out.locked():
+        evaluate(run, out, config, data)
+
+
+def trained_model(run: RunFolder, config: Config) -> tuple[nn.Module, Position]:
+    """The run's model with the weights that it settled on, and how far training came."""
+    checkpoint = on_main(lambda: Checkpoint.load(run.checkpoint))
+    model = build_model(config)
+    checkpoint.restore(model)
+    if checkpoint.position.epoch < (config.training.epochs or 0):
+        say(f"Note: training has finished only {checkpoint.position.epoch} of {config.training.epochs} epochs.")
+    return model.to(choose_device(config.device)).eval(), checkpoint.position
+
+
+def evaluate(run: RunFolder, out: RunFolder, config: Config, data: Splits) -> None:
+    """Score the run, write results.json in ``out`` and print it."""
+    model, position = trained_model(run, config)
+    # The density of grey pixels under a Bernoulli is no probability, so those are binarised however it was trained.
+    feed = Feed.of(model, config.training.binarize or has_binary_outputs(model))
+    examples = check_evaluation(config.evaluation, data)
+    check_data(examples, config.evaluation.split, feed)
+    say(f"Scoring {len(examples):,} {config.evaluation.split} examples")
+    scores = score(model, examples, feed, config.evaluation, out)
+    epoch = position.best_epoch or position.epoch
+    results = summarize(scores, config.evaluation) | {
+        "split": config.evaluation.split,
+        "data": config.data if isinstance(config.data, str) else config.data["class_path"],
+        "model": config.model.class_path or config.model.architecture,
+        "objective": f"{config.objective.bound}, k={config.objective.k}",
+        "training": {
+            "epochs": position.epoch,
+            "epoch_used": epoch,
+            "steps": position.step,
+            "seconds": position.seconds,
+            "train_bound": position.train_bound.get(epoch),
+            "validation_bound": position.validation_bound.get(epoch),
+            "active_units": position.active_units.get(epoch),
+        },
+        "torchis": __version__,
+    }
+    on_main(lambda: out.write_results(results))
+    say("", *describe(results), "", f"Results:       {out.results}")

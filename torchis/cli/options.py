@@ -1,0 +1,249 @@
+"""From YAML files and flags to a checked :class:`Config`.
+
+Options travel as a flat mapping such as ``{"model.latent": 20}``, so a later source simply replaces an earlier
+one's keys. Reading is inert: a class that a file names stays a string here.
+"""
+
+import argparse
+import difflib
+import functools
+import os
+import re
+import types
+from collections.abc import Collection, Iterable, Iterator
+from dataclasses import Field, asdict, fields, is_dataclass
+from pathlib import Path
+from typing import Any, Literal, Union, get_args, get_origin
+
+import yaml
+
+from ..data.named import NAMES
+from ..runtime.saving import check_format
+from .config import Config
+
+VERSION = 1
+MAX_CONFIG_BYTES = 2**18
+_STAMPS = ("format", "version", "data_digest")
+_ALIASES = {"training.epochs": ["--epochs"]}
+
+Options = dict[str, Any]
+
+
+def _walk(section: Any = Config, prefix: str = "") -> Iterator[tuple[str, Field]]:
+    for entry in fields(section):
+        if is_dataclass(entry.type):
+            yield from _walk(entry.type, f"{prefix}{entry.name}.")
+        else:
+            yield prefix + entry.name, entry
+
+
+FIELDS = dict(_walk())
+_SECTIONS = {entry.name: entry.type for entry in fields(Config) if is_dataclass(entry.type)}
+
+
+class _Loader(yaml.SafeLoader):
+    """Safe YAML that reads 1e-3 as a number, and refuses repeated keys, and aliases, which can expand without end."""
+
+    def compose_node(self, parent: Any, index: Any) -> Any:
+        if self.check_event(yaml.AliasEvent):
+            raise yaml.MarkedYAMLError(None, None, "aliases are not supported", self.peek_event().start_mark)
+        return super().compose_node(parent, index)
+
+    def construct_mapping(self, node: Any, deep: bool = False) -> Any:
+        mapping, seen = super().construct_mapping(node, deep), set()
+        for key, _ in node.value:
+            if key.value in seen:
+                raise yaml.MarkedYAMLError(None, None, f"{key.value!r} is given twice", key.start_mark)
+            seen.add(key.value)
+        return mapping
+
+
+_Loader.add_implicit_resolver("tag:yaml.org,2002:float", re.compile(r"[-+]?\d+\.?\d*[eE][-+]?\d+$"), "-+0123456789")
+
+
+def _parse(text: str | bytes) -> Any:
+    try:
+        return yaml.load(text, _Loader)
+    except yaml.MarkedYAMLError as error:
+        line = f"line {error.problem_mark.line + 1}: " if error.problem_mark else ""
+        raise ValueError(f"not valid YAML: {line}{error.problem}") from error
+    except yaml.reader.ReaderError as error:
+        raise ValueError(f"not valid YAML: byte {error.position} is not text. Save the file as UTF-8") from error
+    except (RecursionError, ValueError, LookupError, AttributeError, TypeError, OverflowError) as error:
+        raise ValueError(f"not valid YAML: {str(error)[:80]}") from error
+
+
+def read_yaml(path: Path) -> dict[Any, Any]:
+    """A config file's content, with its format version checked if it states one."""
+    with path.open("rb") as file:
+        text = file.read(MAX_CONFIG_BYTES + 1)
+    try:
+        if len(text) > MAX_CONFIG_BYTES:
+            raise ValueError(f"it is larger than the limit of {MAX_CONFIG_BYTES:,} bytes for a config")
+        content = _parse(text)
+        if not isinstance(content, dict):
+            raise ValueError("it is empty" if content is None else "expected lines such as 'data: mnist5k'")
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}.") from error
+    check_format(path, {"format": "torchis config", "version": VERSION} | content, "config", VERSION)
+    return content
+
+
+def file_options(path: Path) -> Options:
+    """The options that a config file sets. Paths in it are looked for beside it first."""
+    options: Options = {}
+    try:
+        for key, value in read_yaml(path).items():
+            if key in _SECTIONS and not isinstance(value, dict | None):
+                raise ValueError(
+                    f"{key} is a section; give it options such as {next(k for k in FIELDS if k.startswith(f'{key}.'))}."
+                )
+            entries = {f"{key}.{name}": v for name, v in (value or {}).items()} if key in _SECTIONS else {key: value}
+            options |= {name: _checked(name, v) for name, v in entries.items() if name not in _STAMPS}
+    except ValueError as error:
+        raise ValueError(str(error) if str(error).startswith(str(path)) else f"{path}: {error}") from error
+    return anchored(options, path.parent)
+
+
+def anchored(options: Options, folder: Path) -> Options:
+    """``options`` with their paths made absolute, so that a run can be continued from anywhere."""
+    options = dict(options)
+    if class_paths(options) and not options.get("import_from"):
+        options["import_from"] = "."
+    for key in ("data", "import_from"):
+        if isinstance(value := options.get(key), str) and (key != "data" or value not in NAMES):
+            path = Path(value).expanduser()
+            options[key] = str((folder / path if os.path.exists(folder / path) else path).absolute())
+    return options
+
+
+def class_paths(value: Any) -> list[str]:
+    """Every class or function that options name, at any depth."""
+    if isinstance(value, dict):
+        own = [str(v) for key, v in value.items() if str(key).rpartition(".")[2] == "class_path" and v is not None]
+        return own + class_paths(list(value.values()))
+    return [path for item in value for path in class_paths(item)] if isinstance(value, list) else []
+
+
+def add_flags(parser: argparse.ArgumentParser, wanted: Collection[str] | None = None) -> None:
+    """A flag for each option, or for the ``wanted`` options and sections."""
+    groups = {}
+    for key, entry in FIELDS.items():
+        section = key.rpartition(".")[0]
+        if wanted is not None and key not in wanted and section not in wanted:
+            continue
+        if section not in groups:
+            groups[section] = parser.add_argument_group(section, _SECTIONS[section].__doc__) if section else parser
+        default = entry.default_factory()  # type: ignore[misc]
+        shown = f" (default: {default})".replace("'", "") if default not in (None, {}) and wanted is None else ""
+        groups[section].add_argument(
+            f"--{key}",
+            *_ALIASES.get(key, []),
+            dest=key,
+            metavar=_describe(entry.type),
+            default=argparse.SUPPRESS,
+            help=(entry.metadata["help"] + shown).replace("%", "%%"),
+        )
+
+
+def flag_options(arguments: argparse.Namespace) -> Options:
+    """The options that flags set. A value is read as YAML, except where the option is text."""
+    options = {}
+    for key, text in vars(arguments).items():
+        if key in FIELDS:
+            kinds = _alternatives(FIELDS[key].type)
+            verbatim = any(kind is str or text in get_args(kind) for kind in kinds) and text[:1] != "{"
+            try:
+                value = text if verbatim and text != "null" else _parse(text)
+                if _convert(value, FIELDS[key].type) is _WRONG and list in map(get_origin, kinds) and text[:1] != "[":
+                    value = _parse(f"[{text}]")  # 200,200
+            except ValueError as error:
+                raise ValueError(f"--{key}: {error}.") from error
+            options[key] = _checked(key, value)
+    return anchored(options, Path())
+
+
+def make_config(*layers: Options) -> Config:
+    """The defaults, overridden by each layer in turn."""
+    config = Config()
+    for layer in layers:
+        for key, value in layer.items():
+            *section, name = key.split(".")
+            owner = functools.reduce(getattr, section, config)
+            setattr(owner, name, getattr(owner, name) | value if name == "init_args" else value)
+    return config
+
+
+def flatten(config: Config) -> Options:
+    """Every option of ``config``."""
+    return {key: functools.reduce(getattr, key.split("."), config) for key in FIELDS}
+
+
+def to_yaml(config: Config, data_digest: str) -> str:
+    """A file that :func:`file_options` reads back to the same options."""
+    content = dict(zip(_STAMPS, ("torchis config", VERSION, data_digest), strict=True)) | asdict(config)
+    return yaml.dump(content, Dumper=_Dumper, sort_keys=False, allow_unicode=True, width=120)
+
+
+class _Dumper(yaml.SafeDumper):
+    """Writes lists on one line, and quotes what :class:`_Loader` would take for a number."""
+
+    yaml_implicit_resolvers = _Loader.yaml_implicit_resolvers
+
+    def ignore_aliases(self, data: Any) -> bool:
+        return True
+
+    def represent_sequence(self, tag: str, sequence: Iterable[Any], flow_style: bool | None = None) -> Any:
+        return super().represent_sequence(tag, sequence, flow_style=True)
+
+
+def suggest(name: str, known: Collection[str]) -> str:
+    """A question that names the nearest of ``known``, if any is near."""
+    leaf = name.lstrip("-").replace("-", "_").rpartition(".")[2]
+    near = difflib.get_close_matches(name, known, 1, 0.85)
+    near = near or [key for key in known if key.lstrip("-").rpartition(".")[2] == leaf]
+    near = near or difflib.get_close_matches(name, known, 1)
+    return f" Did you mean {' or '.join(near)}?" if near else ""
+
+
+_WRONG = object()
+
+
+def _checked(key: Any, value: Any) -> Any:
+    if key not in FIELDS:
+        raise ValueError(f"unknown option {str(key)[:80]!r}.{suggest(str(key)[:80], [*FIELDS, *_SECTIONS])}")
+    converted = _convert(value, FIELDS[key].type)
+    if converted is _WRONG:
+        raise ValueError(f"{key} must be {_describe(FIELDS[key].type)}; got {repr(value)[:80]}.")
+    return converted
+
+
+def _alternatives(kind: Any) -> tuple[Any, ...]:
+    return get_args(kind) if get_origin(kind) in (Union, types.UnionType) else (kind,)
+
+
+def _convert(value: Any, annotation: Any) -> Any:
+    """``value`` as the first alternative of ``annotation`` that it fits, or ``_WRONG``."""
+    for kind in _alternatives(annotation):
+        if get_origin(kind) is list and isinstance(value, list):
+            items = [_convert(item, get_args(kind)[0]) for item in value]
+            if not any(item is _WRONG for item in items):
+                return items
+        elif get_origin(kind) is Literal and value in get_args(kind):
+            return value
+        elif type(value) is int and abs(value) >= 2**63:
+            continue
+        elif type(value) is kind or (kind is float and type(value) is int):
+            return value
+    return _WRONG
+
+
+def _describe(annotation: Any) -> str:
+    words = {int: "INT", float: "NUMBER", str: "TEXT", bool: "true|false", dict: "MAPPING"}
+    parts = []
+    for kind in _alternatives(annotation):
+        if get_origin(kind) is list:
+            parts.append(f"[{_describe(get_args(kind)[0])},...]")
+        elif kind is not type(None):
+            parts += get_args(kind) or [words[kind]]
+    return "|".join(parts)

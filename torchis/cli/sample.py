@@ -1,0 +1,67 @@
+"""Draw new examples from a run's model.
+
+The name given as --out chooses the format: a .png shows the decoder's means, and an .npy or .csv holds real draws.
+"""
+
+import argparse
+import io
+import itertools
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from ..models.protocol import GenerativeModel
+from ..runtime.checks import check_choice, check_count
+from ..runtime.saving import write_atomically
+from ..runtime.seeds import seeded
+from ..training.batches import has_binary_outputs
+from ..training.pictures import draw, image_shape, tile, typical
+from .evaluate import add_run_arguments, trained_model
+from .folder import RunFolder, write_picture
+from .options import add_flags, flag_options
+from .output import say
+
+_CHUNK = 1024
+_MOST_IN_A_PICTURE = 4096
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_run_arguments(parser)
+    parser.add_argument("--out", type=Path, metavar="FILE", help="(default: a new .png, or .csv for a table, in RUN)")
+    parser.add_argument("-n", "--examples", type=int, default=64, metavar="N", help="how many (default: 64)")
+    parser.add_argument("--seed", type=int, dest="draw_seed", metavar="INT", help="makes the draws repeatable")
+    parser.add_argument("--overwrite", action="store_true", help="replace FILE if it exists")
+    add_flags(parser, ["device", "import_from"])
+
+
+def main(arguments: argparse.Namespace) -> None:
+    run, count = RunFolder(arguments.run), check_count("--examples", arguments.examples)
+    config = run.reopen({"device": "auto"} | flag_options(arguments), trust=arguments.trust)
+    model, _ = trained_model(run, config)
+    if not isinstance(model, GenerativeModel):
+        raise ValueError(f"{type(model).__name__} cannot be simulated: give it latent_prior() and likelihood(z).")
+    shape = image_shape(config.dataset.shape or (), binary=has_binary_outputs(model))
+    names = (run.path / f"samples-{number}{'.png' if shape else '.csv'}" for number in itertools.count(1))
+    out = arguments.out or next(path for path in names if not path.exists())
+    kind = check_choice("the ending of --out", out.suffix.lower(), [".png", ".npy", ".csv"])
+    if kind == ".png" and shape is None:
+        raise ValueError(f"examples of shape {config.dataset.shape} are not images. Ask for an .npy or a .csv.")
+    if kind == ".png" and count > _MOST_IN_A_PICTURE:
+        raise ValueError(f"a picture holds at most {_MOST_IN_A_PICTURE} examples. Ask for fewer, or for an .npy.")
+    if out.exists() and not arguments.overwrite:
+        raise ValueError(f"{out} exists. Add --overwrite, or choose another --out.")
+
+    with torch.no_grad(), seeded(torch.Generator().seed() if arguments.draw_seed is None else arguments.draw_seed):
+        likelihoods = (draw(model, min(_CHUNK, count - start)) for start in range(0, count, _CHUNK))
+        x = torch.cat([(typical(each) if kind == ".png" else each.sample()).cpu() for each in likelihoods])
+    if kind == ".png" and shape is not None:
+        write_picture(out, tile(x, shape))
+    else:
+        buffer = io.BytesIO()
+        if kind == ".npy":
+            np.save(buffer, x.numpy())
+        else:
+            np.savetxt(buffer, x.reshape(count, -1).numpy(), fmt="%.9g", delimiter=",")
+        write_atomically(out, buffer.getbuffer())
+    say(f"Wrote {count:,} examples to {out}")

@@ -1,0 +1,158 @@
+"""Scoring many examples in blocks, each with a seed of its own.
+
+So the result is the same however many processes share the blocks, and wherever the work was stopped and resumed.
+"""
+
+import hashlib
+import time
+import zlib
+from collections.abc import Callable
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .. import __version__
+from ..data import Examples, Splits
+from ..evaluation import marginal_likelihood
+from ..runtime.checks import check_count, check_positive
+from ..runtime.interrupts import deferring_interrupts, stop_for
+from ..runtime.processes import gather, largest, on_main, process_rank
+from ..runtime.progress import progress_bar
+from ..runtime.saving import load_state, save_state
+from ..runtime.seeds import seeded
+from ..training.batches import Feed, stream_seed
+from .config import EvaluationConfig
+from .folder import RunFolder
+
+VERSION = 1
+_SAVE_EVERY_SECONDS = 10
+
+#: Tensors with an entry for each example, under "findings" a count for each message, and the "seconds" spent.
+Block = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Scores:
+    """One method's scores, as its file holds them."""
+
+    path: Path
+    blocks: list[Block]
+
+    @classmethod
+    def load(cls, path: Path) -> "Scores":
+        """The blocks that were finished."""
+        return cls(path, load_state(path, "scores", VERSION)["blocks"])
+
+    def save(self) -> None:
+        """Replace the file atomically."""
+        save_state(self.path, "scores", VERSION, {"blocks": self.blocks})
+
+    def __getitem__(self, name: str) -> Tensor:
+        """Each example's ``log_evidence``, ``stderr``, ``ess``, ``reliable`` or ``checksum``."""
+        return torch.cat([block[name] for block in self.blocks])
+
+
+def check_evaluation(options: EvaluationConfig, data: Splits) -> Examples:
+    """The examples to score, if the options make sense."""
+    for name in ("examples", "k", "steps", "chains", "chunk_size", "block_size"):
+        if isinstance(value := getattr(options, name), int):
+            check_count(f"evaluation.{name}", value, least=2 if name == "chains" else 1)
+    check_positive("evaluation.stderr", options.stderr)
+    if not options.methods:
+        raise ValueError("evaluation.methods is empty; give iwae, ais or both.")
+    examples: Examples = getattr(data, options.split)
+    if not len(examples):
+        raise ValueError(f"there are no {options.split} examples to score. Set --dataset.{options.split}.")
+    count = len(examples) if options.examples == "all" else min(options.examples, len(examples))
+    return examples.subset(torch.arange(count))
+
+
+def method_settings(method: str, options: EvaluationConfig) -> dict[str, Any]:
+    """The options that ``method`` uses."""
+    return {name: getattr(options, name) for name in (["k"] if method == "iwae" else ["stderr", "steps", "chains"])}
+
+
+def score(
+    model: nn.Module, examples: Examples, feed: Feed, options: EvaluationConfig, folder: RunFolder
+) -> dict[str, Scores]:
+    """Score ``examples`` by each method, taking up whatever ``folder`` holds of the same job."""
+    starts = range(0, len(examples), options.block_size)
+    on_host = replace(feed, device=torch.device("cpu"))  # so that every device scores the same bits
+
+    def read(number: int) -> Tensor:
+        with seeded(stream_seed(options.seed, "bits", number)):
+            return on_host(examples[starts[number] : starts[number] + options.block_size])
+
+    job = hashlib.sha256(repr((__version__, options.seed, options.block_size)).encode())
+    for tensor in model.state_dict().values():
+        job.update(_as_bytes(tensor) if isinstance(tensor, Tensor) else repr(tensor).encode())
+    for number in range(len(starts)):
+        job.update(_as_bytes(read(number)))
+
+    def score_block(method: str, number: int) -> Block:
+        x, began = read(number), time.monotonic()
+        logged = number == 0 and method == "ais"
+        with folder.logger("evaluation", purge_step=0) if logged else nullcontext() as logger:
+            result = marginal_likelihood(
+                model,
+                x.to(feed.device),
+                method=method,
+                **method_settings(method, options),
+                chunk_size=options.chunk_size,
+                seed=stream_seed(options.seed, method, number),
+                logger=logger,
+                progress=False,
+            )
+        return {
+            "log_evidence": result.log_evidence.value.cpu().double(),
+            "stderr": result.log_evidence.stderr.cpu().double(),
+            "ess": result.report.ess.cpu().double(),
+            "reliable": result.report.reliable.cpu(),
+            "checksum": torch.tensor([zlib.crc32(_as_bytes(example.float())) for example in x]),
+            "draws": result.report.n,
+            "findings": [
+                {"code": f.code, "message": f.message, "cause": f.cause, "cure": f.cure, "examples": int(f.where.sum())}
+                for f in result.report.findings
+                if f.severity != "note"
+            ],
+            "seconds": time.monotonic() - began,
+        }
+
+    scores = {}
+    for method in dict.fromkeys(options.methods):
+        name = hashlib.sha256(job.digest() + repr(method_settings(method, options)).encode()).hexdigest()[:16]
+        path = folder.scores / f"{method}-{name}.pt"
+        scores[method] = _share_out(path, partial(score_block, method), len(starts), len(examples), method)
+    return scores
+
+
+def _share_out(path: Path, score_block: Callable[[int], Block], blocks: int, examples: int, label: str) -> Scores:
+    """In each round, every process scores one of the next blocks."""
+    scores = on_main(lambda: Scores.load(path) if path.exists() else Scores(path, []))
+    saved_at = time.monotonic()
+    with (
+        deferring_interrupts() as interruption,
+        progress_bar(examples, label, unit="example", enabled=process_rank() == 0) as bar,
+    ):
+        while len(scores.blocks) < blocks:
+            number = len(scores.blocks) + process_rank()
+            scores.blocks.extend(filter(None, gather(score_block(number) if number < blocks else None)))
+            done = sum(len(block["checksum"]) for block in scores.blocks)
+            bar.update(done - bar.n)
+            signal, due = largest(interruption.signal, time.monotonic() - saved_at >= _SAVE_EVERY_SECONDS)
+            if signal or due or len(scores.blocks) == blocks:
+                on_main(scores.save)
+                saved_at = time.monotonic()
+            if signal:
+                note = f"Evaluation by {label} stopped after {done:,} examples; 'torchis evaluate' goes on from there."
+                raise stop_for(signal, note)
+    return scores
+
+
+def _as_bytes(tensor: Tensor) -> bytes:
+    return tensor.detach().cpu().flatten().contiguous().view(torch.uint8).numpy().tobytes()

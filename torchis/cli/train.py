@@ -1,0 +1,169 @@
+"""Train a model, and save it in a run folder.
+
+Options come from the defaults, then from each --config in turn, then from the flags.
+"""
+
+import argparse
+import shlex
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import torch
+
+from ..data import Splits
+from ..runtime.devices import choose_device
+from ..runtime.modes import evaluating
+from ..runtime.processes import join_processes, on_main, process_count
+from ..runtime.saving import write_atomically
+from ..runtime.seeds import seeded
+from ..training import History, Trainer
+from ..training.batches import Feed
+from ..training.checkpoint import Checkpoint
+from ..training.pictures import model_pictures
+from .building import build_data, build_model, build_objective, check_data, data_digest, trainer_options
+from .config import Config
+from .folder import RunFolder, write_picture
+from .options import add_flags, file_options, flag_options, flatten, make_config, to_yaml
+from .output import say
+from .scoring import check_evaluation
+
+#: What may differ when a run is resumed. The data may move, since its digest is compared instead.
+_FREE_ON_RESUME = ("data", "device", "import_from", "evaluation", "training.epochs", "training.compile")
+_FREE_ON_RESUME += ("training.precision", "training.save_every", "training.validate_every", "training.log_every")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--config", type=Path, action="append", default=[], metavar="FILE", help="options in YAML")
+    parser.add_argument("--out", type=Path, metavar="DIR", help="the run folder (default: a new one under runs/)")
+    existing = parser.add_mutually_exclusive_group()
+    existing.add_argument("--resume", action="store_true", help="go on with the run in DIR, if there is one")
+    existing.add_argument("--overwrite", action="store_true", help="delete the run in DIR, and start again")
+    parser.add_argument("--trust", action="store_true", help="let the config in DIR import the classes that it names")
+    add_flags(parser)
+
+
+def main(arguments: argparse.Namespace) -> None:
+    with trained(arguments, evaluated=False) as (folder, _, _):
+        say(f"Evaluate it:   torchis evaluate {shlex.quote(str(folder.path))}", tensorboard_hint(folder))
+
+
+def tensorboard_hint(folder: RunFolder) -> str:
+    """How to look at the run."""
+    return f"TensorBoard:   tensorboard --logdir {shlex.quote(str(folder.path))}"
+
+
+@contextmanager
+def trained(arguments: argparse.Namespace, *, evaluated: bool) -> Iterator[tuple[RunFolder, Config, Splits]]:
+    """Train, and keep the folder locked for the block. Nothing is written or deleted until all has been checked."""
+    flags = flag_options(arguments)
+    config = make_config(*map(file_options, arguments.config), flags)
+    if arguments.resume and arguments.out is None:
+        raise ValueError("--resume needs the run's folder as --out.")
+    join_processes(choose_device(config.device))
+    folder = RunFolder(arguments.out or on_main(lambda: Path("runs", time.strftime("%Y%m%d-%H%M%S"))))
+    resuming = on_main(lambda: _check_folder(folder, arguments))
+    if resuming and not arguments.config:
+        config = folder.reopen(flags, trust=arguments.trust)
+    elif resuming:  # what was chosen from the first run's length stays as it was
+        for name in ("epochs", "lr", "weight_decay"):
+            if getattr(config.training, name) is None:
+                setattr(config.training, name, folder.stored()[0].get(f"training.{name}"))
+
+    data = build_data(config)
+    digest = data_digest(data.train)
+    options = trainer_options(config, data)
+    epochs = options.pop("epochs")
+    trainer = Trainer(
+        build_model(config), build_objective(config), device=config.device, checkpoint=folder.checkpoint, **options
+    )
+    feed = Feed.of(trainer.model, trainer.binarize)
+    for name, examples in vars(data).items():
+        check_data(examples, name, feed)
+    if evaluated:
+        check_evaluation(config.evaluation, data)
+    _rehearse(trainer, feed, data)
+    if resuming:
+        _check_same_run(folder, config, digest)
+
+    with folder.locked():
+        step = on_main(lambda: _begin(folder, arguments, to_yaml(config, digest), epochs))
+        say(_plan(config, data, trainer, feed) + (f", resuming after step {step:,}" if step else ""))
+        with folder.logger("training", purge_step=step + 1 if resuming else None) as trainer.logger:
+            try:
+                history = trainer.fit(data.train, epochs=epochs, validation=data.validation or None, resume=True)
+            except (KeyboardInterrupt, SystemExit) as stop:
+                stop.add_note("Add --resume to go on.")
+                raise
+        say(_outcome(history))
+        on_main(lambda: _save_pictures(folder, trainer, feed, data))
+        yield folder, config, data
+
+
+def _check_folder(folder: RunFolder, arguments: argparse.Namespace) -> bool:
+    """Whether there is a run to resume."""
+    if folder.path.exists() and not folder.path.is_dir():
+        raise ValueError(f"--out must be a folder, and {folder.path} is a file.")
+    if not (contents := folder.contents()):
+        return False
+    if not folder.holds_run():
+        raise ValueError(f"{contents[-1]} is in the way, and is not part of a run. Choose another --out.")
+    if not (arguments.resume or arguments.overwrite):
+        raise ValueError(f"{folder.path} already holds a run. Add --resume or --overwrite, or choose another --out.")
+    return arguments.resume
+
+
+def _rehearse(trainer: Trainer, feed: Feed, data: Splits) -> None:
+    """Meet a wrong shape or an impossible combination now, and not after an old run has been deleted."""
+    with seeded(0), evaluating(trainer.model):
+        for k in {None, *(int(k) for _, k in trainer.k_schedule or [])}:  # type: ignore[union-attr, misc]
+            trainer.objective(trainer.model, feed(data.train[:2]), k=k, kl_weight=0.5 if trainer.kl_schedule else 1)
+
+
+def _check_same_run(folder: RunFolder, config: Config, digest: str) -> None:
+    stored, stored_digest = folder.stored()
+    before, now = flatten(make_config(stored)), flatten(config)
+    for key, value in now.items():
+        if value != before[key] and key not in _FREE_ON_RESUME and key.partition(".")[0] not in _FREE_ON_RESUME:
+            raise ValueError(f"cannot resume {folder.path}: it has {key} = {before[key]!r}, not {value!r}.")
+    if digest != stored_digest:
+        raise ValueError(f"cannot resume {folder.path}: it was trained on other data than {config.data} now holds.")
+
+
+def _begin(folder: RunFolder, arguments: argparse.Namespace, config: str, epochs: int) -> int:
+    """Write the config, and return the step that training starts after."""
+    _check_folder(folder, arguments)  # again, now that no other command can get in between
+    if arguments.overwrite:
+        folder.clear()
+    position = Checkpoint.load(folder.checkpoint).position if folder.checkpoint.exists() else None
+    if position and position.epoch + bool(position.batch) > epochs:
+        raise ValueError(f"cannot resume {folder.path}: it is already past epoch {epochs}.")
+    write_atomically(folder.config, config.encode())
+    return position.step if position else 0
+
+
+def _plan(config: Config, data: Splits, trainer: Trainer, feed: Feed) -> str:
+    size = sum(parameter.numel() for parameter in trainer.model.parameters())
+    place = feed.device.type + (f" in {process_count()} processes" if process_count() > 1 else "")
+    return (
+        f"Training {config.model.class_path or config.model.architecture} ({size:,} parameters) by "
+        f"{type(trainer.objective).__name__}, k = {config.objective.k}, on {len(data.train):,} examples of shape "
+        f"{config.dataset.shape}: {config.training.epochs} epochs on {place}"
+    )
+
+
+def _outcome(history: History) -> str:
+    epoch = history.best_epoch or max(history.train_bound)
+    text = f"Trained in {history.seconds:.0f} s. At epoch {epoch}{', the best' if history.best_epoch else ''}"
+    text += f": training bound {history.train_bound[epoch]:.2f}"
+    if epoch in history.validation_bound:
+        text += f", validation bound {history.validation_bound[epoch]:.2f}, {history.active_units[epoch]} active units"
+    return text
+
+
+def _save_pictures(folder: RunFolder, trainer: Trainer, feed: Feed, data: Splits) -> None:
+    with torch.no_grad(), evaluating(trainer.model), seeded(0):
+        x = feed((data.validation or data.test or data.train)[:32])
+        for name, picture in model_pictures(trainer.model, x, binary=feed.binarize).items():
+            write_picture(folder.path / f"{name}.png", picture)
