@@ -1,9 +1,23 @@
-"""Annealed importance sampling, sequential Monte Carlo, and their kernels."""
+"""Annealed importance sampling, sequential Monte Carlo, their kernels, and the evidence of any target."""
 
 from .ais import ais
+from .comparison import log_bayes_factor
 from .custom import Gibbs
+from .evidence import EvidenceSamples, evidence
 from .hamiltonian import HMC, MALA
 from .result import AnnealedSamples
+from .smc import smc
 from .walks import RandomWalk
 
-__all__ = ["HMC", "MALA", "AnnealedSamples", "Gibbs", "RandomWalk", "ais"]
+__all__ = [
+    "HMC",
+    "MALA",
+    "AnnealedSamples",
+    "EvidenceSamples",
+    "Gibbs",
+    "RandomWalk",
+    "ais",
+    "evidence",
+    "log_bayes_factor",
+    "smc",
+]

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.distributions.constraints import Constraint
 
 from ..core.densities import Proposal, Target
-from ..core.estimate import log_mean_estimate
+from ..core.estimate import Estimate, log_mean_estimate
 from ..core.weights import Weights
 from ..diagnostics.logger import TensorBoardLogger
 from ..runtime.checks import check_count
@@ -19,12 +19,13 @@ from .engine import anneal
 from .kernel import Kernel, Tuning
 from .path import Path
 from .pilot import run_pilot
-from .result import AnnealedSamples, judge_chains
+from .result import AnnealedSamples, judge_weights, path_findings
 from .schedules import given_schedule, named_schedule
 from .setup import prepare
 
 _DEFAULT_STEPS = 200
 _PILOT_PARTICLES = 256
+_SUPPORT_DRAWS = 2048
 
 
 def ais(
@@ -82,7 +83,8 @@ def ais(
         start = path.start(chains) if reverse_from is None else path.enter(_exact_draws(reverse_from, path))
         tuning_at: Callable[[float], Tuning]
         if betas is None or kernel._adapts or kernel.precondition:
-            pilot = run_pilot(path, kernel, _PILOT_PARTICLES)
+            mixing = kernel._moves_to_mix(start[0].position.shape[-1])
+            pilot = run_pilot(path, kernel, _PILOT_PARTICLES, moves=min(mixing, 8))
             betas, tuning_at = betas or pilot.schedule(steps or _DEFAULT_STEPS), pilot.tuning_at
         else:
             fixed = kernel._first_tuning(start[0])
@@ -90,11 +92,21 @@ def ais(
         betas = betas if reverse_from is None else betas[::-1]
         run = anneal(path, kernel, betas, tuning_at, start, moves=moves, logger=logger, progress=progress)
         samples, weights = path.samples(run.state), Weights(run.log_weights)
-    log_evidence = log_mean_estimate(weights)
-    if reverse_from is not None:
-        log_evidence = replace(log_evidence, value=-log_evidence.value)
-    report = judge_chains(weights, log_evidence, run.trace.acceptance.mean(0))
+        log_evidence = log_mean_estimate(weights)
+        if reverse_from is not None:
+            log_evidence = _invert(log_evidence, path)
+        at_target = run.state if reverse_from is None else start[0]
+        findings = path_findings(at_target, weights, run.trace, kernel)
+        report = judge_weights(weights, log_evidence).with_findings(*findings)
     return AnnealedSamples(samples, weights, log_evidence, report, None, run.trace)
+
+
+def _invert(log_mean: Estimate, path: Path) -> Estimate:
+    """log Z from a reverse run, whose mean weight is the start's chance of the target's support, over Z."""
+    state, log_weights = path.start(_SUPPORT_DRAWS)
+    inside = Weights(log_weights.to(state.log_target).masked_fill(state.log_target.isneginf(), -torch.inf))
+    chance = log_mean_estimate(inside)
+    return replace(log_mean, value=chance.value - log_mean.value, stderr=log_mean.stderr.hypot(chance.stderr))
 
 
 def _fixed_schedule(schedule: str | Sequence[float] | Tensor, steps: int | None) -> list[float] | None:

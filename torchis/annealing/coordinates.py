@@ -2,11 +2,11 @@
 
 import torch
 from torch import Tensor
-from torch.distributions import biject_to, constraints
+from torch.distributions import Distribution, biject_to, constraints
 from torch.distributions.constraints import Constraint
 from torch.distributions.transforms import Transform
 
-from ..core.densities import sum_event
+from ..core.densities import Target, sum_event
 from .frames import Frame
 
 
@@ -50,9 +50,46 @@ class Coordinates:
 
 
 def _bijection(support: Constraint) -> Transform | None:
-    while isinstance(support, constraints.independent | constraints.MixtureSameFamilyConstraint):
-        support = support.base_constraint
     try:
-        return None if support is constraints.real else biject_to(support)
+        return biject_to(_innermost(support))
     except NotImplementedError:
         return None
+
+
+def domain(target: Target, initial: Distribution, support: Constraint | None, *, inherit: bool) -> Constraint | None:
+    """The set to integrate over, or None for everything.
+
+    It is ``support``, or else what the target declares, or else (if ``inherit``) what ``initial`` declares.
+    """
+    if support is None:
+        support = _declared(target)
+    elif not isinstance(support, Constraint):
+        raise TypeError(f"support must be a torch constraint, such as constraints.positive; got {support!r}.")
+    if support is None and inherit:
+        support = _declared(initial)
+    if support is None or _innermost(support) is constraints.real:
+        return None
+    extra = len(initial.event_shape) - support.event_dim
+    return constraints.independent(support, extra) if extra > 0 else support
+
+
+def _declared(density: Target) -> Constraint | None:
+    try:
+        support = density.support if isinstance(density, Distribution) else None
+    except NotImplementedError:
+        return None
+    if support is None or constraints.is_dependent(_innermost(support)):
+        return None
+    while isinstance(support, constraints.independent):
+        support = support.base_constraint
+    if isinstance(support, constraints.MixtureSameFamilyConstraint):
+        # Bounds that differ between the components do not describe their union.
+        support = _innermost(support)
+        return constraints.real if any(isinstance(bound, Tensor) for bound in vars(support).values()) else support
+    return support
+
+
+def _innermost(support: Constraint) -> Constraint:
+    while isinstance(support, constraints.independent | constraints.MixtureSameFamilyConstraint):
+        support = support.base_constraint
+    return support

@@ -1,4 +1,4 @@
-"""The annealing loop, with everything frozen. Every use of AIS in the library runs through it."""
+"""The annealing loop, with everything frozen. Every use of AIS and SMC in the library runs through it."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -8,6 +8,7 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
+from ..core.resampling import systematic
 from ..core.weights import Weights
 from ..diagnostics.logger import TensorBoardLogger
 from ..runtime.progress import progress_bar
@@ -57,15 +58,17 @@ def anneal(
     start: tuple[State, Tensor],
     *,
     moves: int = 1,
+    islands: int | None = None,
     logger: TensorBoardLogger | None = None,
     progress: bool = False,
 ) -> Run:
     """Carry the chains and log-weights of ``start`` along ``betas``, which may rise or fall.
 
     Each step weighs first and moves second: the weight belongs to the position drawn at the old temperature.
+    With ``islands``, chain i belongs to island ``i % islands``, and each island is resampled between the two.
     """
     state, log_weights = start
-    steps = len(betas) - 1
+    steps, tag = len(betas) - 1, "ais" if islands is None else "smc"
     # Filled in place: thousands of small tensors kept between large ones would fragment the heap.
     ess, acceptance = state.log_target.new_zeros(2, steps, *log_weights.shape[1:])
     divergences = torch.zeros_like(ess, dtype=torch.long)
@@ -74,6 +77,12 @@ def anneal(
             if beta != previous:
                 grown = log_weights + (beta - previous) * state.log_ratio.double()
                 log_weights = grown.masked_fill(log_weights.isneginf(), -torch.inf)
+            ess[step] = Weights(log_weights, validate=False).ess
+            logged = (steps - 1 - step) % math.ceil(steps / _LOGGED_STEPS) == 0
+            if logger is not None and logged:
+                logger.log(tag, log_weights, step + 1)
+            if islands is not None:
+                state, log_weights = _resample_islands(state, log_weights, islands)
             alive = ~log_weights.isneginf()
             tuning = tuning_at(beta)
             for _ in range(moves):
@@ -81,11 +90,17 @@ def anneal(
                 state = move.state
                 acceptance[step] += (move.acceptance * alive).sum(0) / (moves * alive.sum(0).clamp(min=1))
                 divergences[step] += (move.divergent & alive).sum(0)
-            ess[step] = Weights(log_weights, validate=False).ess
-            if logger is not None and (steps - 1 - step) % math.ceil(steps / _LOGGED_STEPS) == 0:
-                logger.log("ais", log_weights, step + 1)
-                logger.scalar("ais/acceptance", acceptance[step].mean(), step + 1)
-                logger.scalar("ais/inverse_temperature", beta, step + 1)
+            if logger is not None and logged:
+                logger.scalar(f"{tag}/acceptance", acceptance[step].mean(), step + 1)
+                logger.scalar(f"{tag}/inverse_temperature", beta, step + 1)
             bar.update()
     trace = Trace(torch.tensor(betas[1:], dtype=torch.float64), ess, acceptance, divergences)
     return Run(state, log_weights.to(state.log_target.dtype), trace)
+
+
+def _resample_islands(state: State, log_weights: Tensor, islands: int) -> tuple[State, Tensor]:
+    """Resample within each island. Its particles all take its mean weight, which is its estimate of Z so far."""
+    weights = Weights(log_weights.unflatten(0, (-1, islands)), validate=False)
+    island = torch.arange(islands, device=log_weights.device).reshape(-1, *[1] * (log_weights.ndim - 1))
+    index = systematic(weights, weights.n) * islands + island
+    return state.take(index.flatten(0, 1)), weights.log_mean.expand(index.shape).flatten(0, 1)

@@ -45,6 +45,10 @@ class Frame:
         columns = (position - self.mean).movedim(0, -1)
         return torch.linalg.solve_triangular(self.scale, columns, upper=False).movedim(-1, 0)
 
+    def toward(self, other: "Frame", share: float) -> "Frame":
+        """The frame that lies ``share`` of the way to ``other``."""
+        return Frame(self.mean.lerp(other.mean, share), self.scale.lerp(other.scale, share))
+
     def __getitem__(self, index: Tensor | slice) -> "Frame":
         return Frame(self.mean[index], self.scale[index])
 

@@ -1,14 +1,14 @@
 """Kernels that follow the gradient: Hamiltonian Monte Carlo and its one-step case, MALA."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from ..runtime.checks import check_count, check_positive
 from .frames import Frame
-from .kernel import Kernel, Move, Tuning, metropolis
+from .kernel import Kernel, Move, Tuning, metropolis, stray_factors
 from .path import Path, State
 
 _QUARTER_TURN = math.pi / 2  # takes a Gaussian draw to an independent one
@@ -21,7 +21,8 @@ class HMC(Kernel):
     r"""Hamiltonian Monte Carlo, with each chain's step jittered.
 
     Args:
-        leapfrog_steps: Gradients a move. By default, enough for a quarter of a Gaussian's period, up to 16.
+        leapfrog_steps: Gradients a move. By default, enough for a quarter of a Gaussian's period, up to 16;
+            some chains then take far shorter steps, which reach into narrow places.
         step_size: By default tuned at each temperature. A given one is in units of the preconditioner.
         precondition: Whether a pilot fits a mass matrix at each temperature. Without, the units are those of a
             Gaussian ``initial``, or else of the unconstrained samples.
@@ -61,6 +62,8 @@ class HMC(Kernel):
         return Tuning(step_size, frame, steps)
 
     def _move(self, state: State, path: Path, beta: float, tuning: Tuning) -> Move:
+        if self._adapts and self.leapfrog_steps is None:
+            tuning = replace(tuning, step_size=tuning.step_size * stray_factors(state.log_target, 0.02, 1))
         return _trajectory(state, path, beta, tuning, split=self.split)
 
 
@@ -83,6 +86,9 @@ class MALA(Kernel):
 
     def _first_step_size(self, dimensions: int) -> float:
         return dimensions ** (-1 / 6)
+
+    def _moves_to_mix(self, dimensions: int) -> int:
+        return math.ceil(3 * dimensions ** (1 / 3))
 
     def _move(self, state: State, path: Path, beta: float, tuning: Tuning) -> Move:
         return _trajectory(state, path, beta, tuning, split=False)

@@ -11,6 +11,8 @@ from torch import Tensor
 from .frames import Frame
 from .path import Path, State
 
+_STRAY_SHARE = 0.2
+
 
 @dataclass(frozen=True, eq=False)
 class Tuning:
@@ -49,6 +51,10 @@ class Kernel(ABC):
     def _first_step_size(self, dimensions: int) -> float:
         return 1.0
 
+    def _moves_to_mix(self, dimensions: int) -> int:
+        """About how many moves part the copies that resampling makes."""
+        return 2
+
     def _tuning(self, step_size: Tensor, frame: Frame | None = None) -> Tuning:
         """The settings that go with ``step_size``."""
         return Tuning(step_size, frame)
@@ -65,6 +71,15 @@ class Kernel(ABC):
         # Near zero acceptance, the step may be too long by any factor.
         factor = torch.where(acceptance < 0.02, 0.25, (acceptance - self._ideal_acceptance).exp())
         return self._tuning((tuning.step_size * factor).clamp(min=1e-12), frame)
+
+
+def stray_factors(like: Tensor, least: float, most: float) -> Tensor:
+    """Factors for the step size: 1 for most chains, and log-uniform between the limits for the rest.
+
+    No one size suits both the neck and the mouth of a funnel, or modes of unlike width.
+    """
+    level = torch.rand_like(like) / _STRAY_SHARE
+    return torch.where(level < 1, least * (most / least) ** level.clamp(max=1), 1)
 
 
 def metropolis(

@@ -1,19 +1,21 @@
 r"""The geometric path :math:`f_\beta = q^{1 - \beta} p^\beta` from a start q to a target p, and chains on it."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, Independent, MultivariateNormal, Normal
 from torch.distributions.constraints import Constraint
 
-from ..core.densities import Target, confine, log_density, log_prob, support_of
+from ..core.densities import Target, confine, log_density, log_prob
 from ..core.resampling import take
 from ..runtime.checks import check_values
 from ..runtime.modes import unvalidated
-from .coordinates import Coordinates
+from .budget import Budget
+from .coordinates import Coordinates, domain
 from .frames import Frame
 
 Density = Callable[[Tensor], Tensor]
@@ -68,10 +70,12 @@ class Path:
     Args:
         target, initial, support: As in :func:`ais`.
         gradients: Whether states carry gradients.
-        free: Whether to move in unconstrained coordinates, whitened if ``initial`` is Gaussian. Kernels that
-            are written for the samples themselves need False.
+        free: Whether to move in unconstrained coordinates. Kernels that are written for the samples themselves
+            need False.
+        whiten: Whether those coordinates make a Gaussian ``initial`` standard normal.
         chunk_size: The most chains that the densities see at once.
         rough_target: A cheaper, approximate ``target``, for forces inside a trajectory.
+        budget: Is charged for each evaluation of the target.
     """
 
     def __init__(
@@ -82,16 +86,17 @@ class Path:
         support: Constraint | None = None,
         gradients: bool = True,
         free: bool = True,
+        whiten: bool = True,
         chunk_size: int | None = None,
         rough_target: Target | None = None,
+        budget: Budget | None = None,
     ) -> None:
         self.target, self.initial = target, initial
         self.rough_target = target if rough_target is None else rough_target
-        self.gradients, self.chunk_size = gradients, chunk_size
-        self.support = support_of(target) if support is None else support
-        region = self.support if self.support is not None else support_of(initial)
-        frame = gaussian_frame(initial) if free and region is None else None
-        self.coordinates = Coordinates(initial.event_shape, region if free else None, frame)
+        self.gradients, self.chunk_size, self.budget = gradients, chunk_size, budget
+        self.support = domain(target, initial, support, inherit=free)
+        frame = gaussian_frame(initial) if free and whiten and self.support is None else None
+        self.coordinates = Coordinates(initial.event_shape, self.support if free else None, frame)
         self._event_dims = len(initial.event_shape)
 
     def start(self, n: int) -> tuple[State, Tensor]:
@@ -101,56 +106,83 @@ class Path:
     def enter(self, samples: Tensor) -> tuple[State, Tensor]:
         """Chains at ``samples``, as in :meth:`start`. Here NaN is an error, and not a rejected move."""
         samples, outside = confine(samples, self.support, self._event_dims)
-        state = self._evaluate(self.coordinates.to_position(samples))
-        check_values("target at the initial draws", state.log_target, cure="Return -inf where it is zero.")
-        log_weights = torch.zeros_like(state.log_target, dtype=torch.float64)
+        position = self.coordinates.to_position(samples)
+        log_target, target_gradient = self._apply(self.log_target, position)
+        check_values("target at the initial draws", log_target, cure="Return -inf where it is zero.")
+        log_start, start_gradient = self._start(position)
+        state = State(position, log_start, log_target, start_gradient, target_gradient)
+        log_weights = torch.zeros_like(log_target, dtype=torch.float64)
         return state, log_weights if outside is None else log_weights.masked_fill(outside, -math.inf)
 
     def samples(self, state: State) -> Tensor:
         return self.coordinates.to_samples(state.position)[0]
 
+    def log_target(self, position: Tensor, *, rough: bool = False) -> Tensor:
+        """The target's log density in the path's coordinates."""
+        if self.budget is not None:
+            self.budget.spend(len(position))
+        samples, log_jacobian = self.coordinates.to_samples(position)
+        target = self.rough_target if rough else self.target
+        return log_density(target, samples, self._event_dims, support=self.support) + log_jacobian
+
+    def probe(self, position: Tensor, *, gradients: bool | None = None) -> tuple[Tensor, Tensor | None]:
+        """The target, and perhaps its gradient, at positions that may be wild. It is NaN where it breaks down."""
+        return self._apply(partial(forgiving, self.log_target), position, gradients)
+
     def evaluate(self, position: Tensor) -> State:
         """The state at a proposed position."""
-        try:
-            return self._evaluate(position)
-        except ValueError as error:
-            # A wild move can make a parameter invalid, say a scale that underflows to 0. Unchecked, that gives
-            # NaN and the move is rejected. A value outside a support would give a wrong number, so it must raise.
-            if "satisfy the constraint" not in str(error.__cause__ or error):
-                raise
-            with unvalidated():
-                return self._evaluate(position)
+        log_target, target_gradient = self.probe(position)
+        log_start, start_gradient = self._start(position)
+        return State(position, log_start, log_target, start_gradient, target_gradient)
 
     def force(self, position: Tensor, beta: float) -> Tensor:
         """Roughly the gradient of the tempered log density. Any function of the position keeps HMC exact."""
         with unvalidated():
-            _, pull = self._apply(lambda u: self._density(self.rough_target, u, "target"), position)
+            _, pull = self._apply(partial(forgiving, partial(self.log_target, rough=True)), position)
             _, restoring = self._start(position)
         assert pull is not None and restoring is not None
         return blend(restoring, pull, beta)
 
-    def _evaluate(self, position: Tensor) -> State:
-        log_target, target_gradient = self._apply(lambda u: self._density(self.target, u, "target"), position)
-        log_start, start_gradient = self._start(position)
-        return State(position, log_start, log_target, start_gradient, target_gradient)
-
     def _start(self, position: Tensor) -> tuple[Tensor, Tensor | None]:
         if self.coordinates.frame is None:
-            return self._apply(lambda u: self._density(self.initial, u, "initial"), position)
+            return self._apply(partial(forgiving, self._log_start), position)
         return standard_normal(position), -position if self.gradients else None
 
-    def _density(self, density: Target, position: Tensor, name: str) -> Tensor:
+    def _log_start(self, position: Tensor) -> Tensor:
         samples, log_jacobian = self.coordinates.to_samples(position)
-        if name == "initial":
-            return log_prob(self.initial, samples) + log_jacobian
-        return log_density(density, samples, self._event_dims, support=self.support) + log_jacobian
+        return log_prob(self.initial, samples) + log_jacobian
 
-    def _apply(self, density: Density, position: Tensor) -> tuple[Tensor, Tensor | None]:
+    def _apply(self, density: Density, position: Tensor, gradients: bool | None = None) -> tuple[Tensor, Tensor | None]:
         chunks = position.split(self.chunk_size or len(position))
-        if not self.gradients:
-            return torch.cat([density(chunk) for chunk in chunks]), None
-        values, gradients = zip(*(value_and_gradient(density, chunk) for chunk in chunks), strict=True)
-        return torch.cat(values), torch.cat(gradients)
+        if not (self.gradients if gradients is None else gradients):
+            return _join([density(chunk) for chunk in chunks]), None
+        values, slopes = zip(*(value_and_gradient(density, chunk) for chunk in chunks), strict=True)
+        return _join(values), _join(slopes)
+
+
+def _join(chunks: Sequence[Tensor]) -> Tensor:
+    return chunks[0] if len(chunks) == 1 else torch.cat(list(chunks))
+
+
+def forgiving(density: Density, position: Tensor) -> Tensor:
+    """``density``, with NaN in place of the errors that one wild position can cause.
+
+    A scale may underflow to 0, or a covariance stop being positive definite. A value outside a support is another
+    matter: unchecked it would give a wrong number, so that error stands.
+    """
+    try:
+        return density(position)
+    except ValueError as error:
+        if "satisfy the constraint" not in str(error.__cause__ or error):
+            raise
+    except torch.linalg.LinAlgError:
+        if len(position) == 1:
+            return torch.full_like(position[..., 0], math.nan)
+        return torch.cat([forgiving(density, half) for half in position.chunk(2)])
+    if not Distribution._validate_args:
+        return density(position)
+    with unvalidated():
+        return forgiving(density, position)
 
 
 def value_and_gradient(density: Density, position: Tensor) -> tuple[Tensor, Tensor]:

@@ -20,6 +20,7 @@ from .schedules import next_increment
 
 _MOST_STAGES = 2000
 _MOST_RETRIES = 12
+_LONGEST_STAGE = 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,9 +48,14 @@ class Pilot:
         return [0.0, *inner.tolist(), 1.0]
 
     def tuning_at(self, beta: float) -> Tuning:
-        """The settings of the nearest stage."""
+        """The settings of the nearest stage, with a frame between those of the two nearest."""
         above = min(max(bisect.bisect_left(self.betas, beta), 1), len(self.betas) - 1)
-        return self.tunings[above - (2 * beta < self.betas[above - 1] + self.betas[above])]
+        share = (beta - self.betas[above - 1]) / (self.betas[above] - self.betas[above - 1])
+        before, after = self.tunings[above - 1 : above + 1]
+        nearest = before if share < 0.5 else after
+        if before.frame is None or after.frame is None:
+            return nearest
+        return replace(nearest, frame=before.frame.toward(after.frame, share))
 
 
 def run_pilot(path: Path, kernel: Kernel, particles: int, *, ess_fraction: float = 0.7, moves: int = 2) -> Pilot:
@@ -61,14 +67,17 @@ def run_pilot(path: Path, kernel: Kernel, particles: int, *, ess_fraction: float
     while betas[-1] < 1:
         log_ratio, left = state.log_ratio + log_weights, 1 - betas[-1]
         rise = left if len(betas) == _MOST_STAGES else next_increment(log_ratio, ess_fraction, left)
-        beta = 1.0 if rise == left else betas[-1] + rise
+        beta = 1.0 if rise == left else min(max(betas[-1] + rise, math.nextafter(betas[-1], 1)), 1.0)
         weights = Weights(rise * log_ratio, validate=False)
         log_evidence = log_evidence + weights.log_mean
-        spread = (log_ratio.isfinite().sum(0) / weights.ess).nan_to_num(1.0).amax().clamp(min=1).log()
-        betas.append(beta)
-        distances.append(distances[-1] + math.sqrt(float(spread)) + 1e-9)
+        spread = (log_ratio.isfinite().sum(0) / weights.ess).nan_to_num(1.0).clamp(min=1).log()
         state, log_weights = state.take(systematic(weights, particles)), torch.zeros_like(log_weights)
         state, tuning = tune(state, path, kernel, beta, tuning, moves)
+        # Looking ahead, a stage cannot see the heavy tails that the moves then find. Looking back, it can.
+        behind = rise * state.log_ratio.double().mean(0) - weights.log_mean
+        variance = spread.maximum(2 * behind.nan_to_num(0.0, 0.0, 0.0).clamp(max=_LONGEST_STAGE**2 / 2))
+        betas.append(beta)
+        distances.append(distances[-1] + math.sqrt(float(variance.amax())) + 1e-9)
         tunings.append(tuning)
     return Pilot(betas, distances, [tunings[0], *tunings], state, log_evidence)
 

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..core.weights import Weights
+from ..core.reweighting import exponent_for_ess
 from ..runtime.checks import check_choice
 
 _SHAPES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
@@ -42,16 +42,5 @@ def next_increment(log_ratio: Tensor, ess_fraction: float, most: float) -> float
     Draws of zero weight are lost at any rise, so they do not count. The search is over log β, which assumes no
     scale for ``log_ratio`` (``[n, *batch]``).
     """
-    log_ratio = log_ratio.double()
     wanted = ess_fraction * log_ratio.isfinite().sum(0)
-
-    def enough(increment: float) -> bool:
-        return bool((Weights(increment * log_ratio, validate=False).ess >= wanted).all())
-
-    if enough(most):
-        return most
-    low, high = 1e-150, most
-    while high > low * (1 + 1e-6):
-        middle = (low * high) ** 0.5
-        low, high = (middle, high) if enough(middle) else (low, middle)
-    return low
+    return most * float(exponent_for_ess(most * log_ratio.double(), wanted).amin())

@@ -1,16 +1,20 @@
 """From a user's target, initial distribution and kernel to a path and a kernel that fit each other."""
 
 import torch
-from torch.distributions import Distribution
+from torch.distributions import Bernoulli, Distribution, Independent
 from torch.distributions.constraints import Constraint
 
-from ..core.densities import Proposal, Target, as_distribution, confine, log_density, support_of
+from ..core.densities import Proposal, Target, as_distribution, confine, log_density, log_prob, support_of
 from ..runtime.checks import check_count
+from .budget import Budget
+from .coordinates import domain
 from .custom import Custom, Transition
 from .hamiltonian import HMC
 from .kernel import Kernel
 from .path import Path
-from .walks import RandomWalk, Redraw
+from .walks import Flip, RandomWalk, Redraw
+
+_FEW_BITS = 8  # so few that redrawing them mixes as well as following a gradient
 
 
 def prepare(
@@ -20,6 +24,8 @@ def prepare(
     *,
     support: Constraint | None = None,
     chunk_size: int | None = None,
+    whiten: bool = True,
+    budget: Budget | None = None,
 ) -> tuple[Path, Kernel]:
     """The path from ``initial`` to ``target``, and ``kernel`` or the default that suits them."""
     initial = as_distribution(initial, "initial")
@@ -34,20 +40,32 @@ def prepare(
         if not callable(kernel):
             raise TypeError(f"kernel must be a kernel such as tis.HMC(), or a callable; got {kernel!r}.")
         kernel = Custom(kernel)
+    region = domain(target, initial, support, inherit=False)
     if is_discrete(initial):
-        kernel = kernel or Redraw()
+        if kernel is None:
+            many_bits = _is_binary(initial) and initial.event_shape.numel() > _FEW_BITS
+            kernel = Flip() if many_bits and is_differentiable(target, initial, region) else Redraw()
         if kernel._free:
             raise ValueError(f"{type(kernel).__name__} cannot move discrete samples; use the default, or Gibbs.")
     elif kernel is None or kernel._gradients:
-        smooth = _is_differentiable(target, initial, support)
+        smooth = is_differentiable(target, initial, region)
         kernel = kernel or (HMC() if smooth else RandomWalk())
         if kernel._gradients and not smooth:
             raise ValueError(
-                f"{type(kernel).__name__} needs gradients, and target has none. "
-                "Write it with torch operations, or use kernel=tis.RandomWalk()."
+                f"{type(kernel).__name__} needs gradients, and target or initial has none. "
+                "Write them with torch operations, or use kernel=tis.RandomWalk()."
             )
-    options = {"gradients": kernel._gradients, "free": kernel._free}
-    return Path(target, initial, support=support, chunk_size=chunk_size, **options), kernel  # type: ignore[arg-type]
+    path = Path(
+        target,
+        initial,
+        support=support,
+        gradients=kernel._gradients,
+        free=kernel._free,
+        whiten=whiten,
+        chunk_size=chunk_size,
+        budget=budget,
+    )
+    return path, kernel
 
 
 def is_discrete(distribution: Distribution) -> bool:
@@ -55,15 +73,24 @@ def is_discrete(distribution: Distribution) -> bool:
     return support is not None and support.is_discrete
 
 
-def _is_differentiable(target: Target, initial: Distribution, support: Constraint | None) -> bool:
-    if isinstance(target, Distribution):
-        return True
+def _is_binary(distribution: Distribution) -> bool:
+    while isinstance(distribution, Independent):
+        distribution = distribution.base_dist
+    return isinstance(distribution, Bernoulli)
+
+
+def is_differentiable(target: Target, initial: Distribution, support: Constraint | None) -> bool:
     dims = len(initial.event_shape)
     samples, _ = confine(initial.sample(torch.Size([2])), support, dims)
     log_density(target, samples, dims)  # an error of the target's own should not be taken for "no gradient"
     try:
         with torch.enable_grad():
-            value = target(samples.requires_grad_())
+            samples.requires_grad_()
+            log_prob(initial, samples)
+            value = log_density(target, samples, dims)
             return torch.autograd.grad(value.sum(), samples, allow_unused=True)[0] is not None
     except RuntimeError:
         return False
+
+
+_is_differentiable = is_differentiable

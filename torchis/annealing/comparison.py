@@ -1,0 +1,43 @@
+"""Comparing two models by their evidence."""
+
+from dataclasses import replace
+
+from ..core.estimate import Estimate
+from ..core.samples import WeightedSamples
+
+
+def log_bayes_factor(first: WeightedSamples, second: WeightedSamples) -> Estimate:
+    r"""The log Bayes factor :math:`\log Z_1 - \log Z_2` of two independent runs.
+
+    Their errors add in quadrature. The estimate's ``report`` has the findings of both, and the figures of the first.
+
+    Example:
+        >>> from torch.distributions import Normal
+        >>> first = tis.evidence(lambda x: -(x**2) / 8, Normal(0.0, 1.0))
+        >>> second = tis.evidence(lambda x: -(x**2) / 2, Normal(0.0, 1.0))
+        >>> bool((tis.log_bayes_factor(first, second).value - math.log(2)).abs() < 0.1)
+        True
+    """
+    for name, result in ("first", first), ("second", second):
+        if not isinstance(result, WeightedSamples):
+            raise TypeError(f"{name} must be a result, such as that of tis.evidence; got {type(result).__name__}.")
+    a, b = first.log_evidence, second.log_evidence
+    if a.value.shape != b.value.shape and a.value.ndim and b.value.ndim:
+        raise ValueError(
+            f"the results have batch shapes {list(a.value.shape)} and {list(b.value.shape)}; they must agree."
+        )
+    if (a.value.isneginf() & b.value.isneginf()).any():
+        raise ValueError("both evidences are zero, so they have no ratio. See the results' reports.")
+    value = a.value - b.value
+    findings = [
+        replace(finding, message=f"in the {name} result, {finding.message}", where=finding.where.expand(value.shape))
+        for name, result in (("first", first), ("second", second))
+        for finding in result.report.findings
+    ]
+    figures = first.report if a.value.shape == value.shape else second.report
+    return Estimate(
+        value,
+        a.stderr.hypot(b.stderr),
+        degrees_of_freedom=min(a.degrees_of_freedom, b.degrees_of_freedom),
+        report=replace(figures, findings=tuple(findings)),
+    )

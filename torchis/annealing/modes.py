@@ -1,0 +1,160 @@
+"""The search for a smooth target's modes, each with the Gaussian that has its curvature.
+
+One climb finds the first. Scouts then climb from other draws of the start, above all from those that the known modes
+explain worst, and are dropped once they come near one. The search ends with a round that finds nothing new.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..core.resampling import take
+from .climbing import climb
+from .frames import Frame
+from .hills import Hills, reshape
+from .path import Path, State
+
+_SCOUTS = 48  # of each of three kinds, in a round
+_MOST_POLISHES = 6
+_MOST_REPEATS = 3  # scouts that ended far from any mode, and then crept on to a known one
+
+
+@dataclass(frozen=True, eq=False)
+class Modes:
+    """What a search found.
+
+    Attributes:
+        hills: One for each mode, with Laplace's estimate of its log mass as its share.
+        complete: Whether every climb ended at one of them.
+        concave: Whether the log density was concave as far as any point seen could tell.
+        position, log_target: Points that the climbs passed through, against which a proposal can be checked.
+    """
+
+    hills: Hills
+    complete: bool
+    concave: bool
+    position: Tensor
+    log_target: Tensor
+
+
+def find_modes(path: Path, starts: State, wide: Frame) -> Modes | None:
+    """The modes that climbs from ``starts`` reach, or None if the first does not end on a rounded peak."""
+    search = _Search(path, starts)
+    d = starts.position.shape[-1]
+    best = take(starts.position, starts.log_target.argmax(0, keepdim=True))
+    frame, peak, rounded = search.polish(best, wide)
+    if not rounded.all():
+        return None
+    search.add(frame, peak, rounded)
+    most = min(max(256 // d, 8), 64)
+    complete, known = True, 0
+    while complete and known < len(search.parts):
+        known = len(search.parts)
+        complete = search.scout(most)
+    position, log_target, gradient = (torch.cat(part) for part in zip(*search.seen, strict=True))
+    gap, rise = peak - log_target, (gradient * (frame.mean - position)).sum(-1)
+    concave = known == 1 and complete and not (rise < 0.99 * gap - 1).any()
+    return Modes(search.hills, complete, concave, position, log_target)
+
+
+class _Search:
+    def __init__(self, path: Path, starts: State) -> None:
+        assert starts.target_gradient is not None
+        self.path, self.starts = path, starts
+        self.seen = [(starts.position, starts.log_target, starts.target_gradient)]
+        self.untried = starts.log_target.isfinite()
+        self.parts: list[Hills] = []
+        self.peaks: list[Tensor] = []
+
+    def add(self, frame: Frame, peak: Tensor, where: Tensor) -> None:
+        d = frame.mean.shape[-1]
+        peak = peak.masked_fill(~where, -math.inf)
+        self.peaks.append(peak)
+        self.parts.append(Hills.single(frame, 5 + d / 2, peak + frame.log_det + d / 2 * math.log(2 * math.pi)))
+        self.hills = Hills.join(self.parts)
+
+    def slope(self, position: Tensor, active: Tensor) -> tuple[Tensor, Tensor]:
+        (rows,) = active.reshape(len(active), -1).any(1).nonzero(as_tuple=True)
+        values, gradients = self.path.probe(position[rows])
+        assert gradients is not None
+        self.seen.append((position[rows], values, gradients))
+        if len(rows) == len(position):
+            return values, gradients
+        everywhere = values.new_full(active.shape, -math.inf).index_copy(0, rows, values)
+        return everywhere, torch.zeros_like(position).index_copy(0, rows, gradients)
+
+    def polish(self, position: Tensor, frame: Frame) -> tuple[Frame, Tensor, Tensor]:
+        """From one point ``[1, *batch, d]`` to a mode's Gaussian, its height, and whether it is a rounded peak.
+
+        Climbs alternate with measurements of the curvature, each in the frame that the last one gave. The curvature
+        is a difference of gradients across the hill, so it needs no second derivative and a kink does no harm.
+        """
+        d = position.shape[-1]
+        axes = torch.eye(d).to(position).reshape(d, *[1] * (position.ndim - 2), d).expand(d, *position.shape[1:])
+        for attempt in range(_MOST_POLISHES):
+            position, peak, width = climb(self.slope, position, frame, iterations=12 + d // 8)
+            width = width[0].nan_to_num(1.0).clamp(1e-6, 1) if attempt == 0 else torch.ones_like(width[0])
+            scale = frame.scale if frame.dense else torch.diag_embed(frame.scale)
+            frame = Frame(position[0], scale * width[..., None, None])
+            _, gradient = self.path.probe(frame.color(torch.cat([-axes, axes, 0 * axes[:1]]) / 2))
+            assert gradient is not None
+            below, above, _ = frame.pull(gradient).split(d)
+            precision = (below - above).movedim(0, -1).double()
+            broken = ~(precision.abs() < 1e12).all(-2)  # the step along that axis was far too long
+            precision = precision.masked_fill(broken.unsqueeze(-1) | broken.unsqueeze(-2), 0)
+            frame, curvature = reshape(frame, precision + torch.diag_embed(100.0 * broken), 1e-4, 1e4)
+            level = frame.pull(gradient[-1:]).square().sum(-1)[0] < 1 + d / 10
+            rounded = level & (curvature[..., 0] > 0.1) & (curvature[..., -1] < 10)
+            if rounded.all():
+                break
+        return frame, peak[0], rounded
+
+    def gaussians(self, position: Tensor) -> tuple[Tensor, Tensor]:
+        """Each mode's squared distance to ``position``, and the log density that it predicts there."""
+        distance = self.hills.whiten(position).square().sum(-1)
+        peaks = torch.stack(self.peaks, -1)
+        return distance.masked_fill(peaks.isneginf(), math.inf), peaks - distance / 2
+
+    def choose_scouts(self) -> Tensor:
+        """Untried starts: those far above what the modes predict, those that slope away from them, and any."""
+        position, value, gradient = self.seen[0]
+        predicted, owner = self.gaussians(position)[1].max(-1)
+        mode = take(self.hills.frame.mean.movedim(-2, 0), owner)
+        gap = take(torch.stack(self.peaks), owner) - value
+        pull = (gradient * (mode - position)).sum(-1) / gap.clamp(min=1e-6)  # 2 on a Gaussian hill
+        count = min(_SCOUTS, len(position) // 8)
+        chosen = []
+        for score in (value - predicted, -pull, torch.rand_like(value)):
+            chosen.append(score.nan_to_num(-math.inf).masked_fill(~self.untried, -math.inf).topk(count, 0).indices)
+            self.untried = self.untried.scatter(0, chosen[-1], False)
+        return take(position, torch.cat(chosen))
+
+    def scout(self, most: int) -> bool:
+        """One round of climbs. Returns False if one ended on no rounded peak, or there are over ``most`` modes."""
+        frame = self.hills.pick(self.hills.log_share.argmax(-1))
+        d = frame.mean.shape[-1]
+
+        def home(position: Tensor, value: Tensor) -> Tensor:
+            distance, predicted = self.gaussians(position)
+            return ((distance < 1 + d / 2) & (value.unsqueeze(-1) < predicted + 1 + d / 10)).any(-1)
+
+        top, value, _ = climb(
+            self.slope, self.choose_scouts(), frame, iterations=60, hopeless=lambda w, v: home(frame.color(w), v)
+        )
+        waiting = value.isfinite() & ~home(top, value)
+        repeats = 0
+        while len(self.parts) < most and repeats < _MOST_REPEATS:
+            if not waiting.any():
+                return True
+            index = value.masked_fill(~waiting, -math.inf).argmax(0, keepdim=True)
+            found, peak, rounded = self.polish(take(top, index), frame)
+            new = waiting.any(0) & ~home(found.mean[None], peak[None])[0]
+            if (new & ~rounded).any():
+                break
+            if new.any():
+                self.add(found, peak, new)
+            repeats += not new.any()
+            waiting = waiting.scatter(0, index, False) & ~home(top, value)
+        return False

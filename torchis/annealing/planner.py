@@ -1,0 +1,241 @@
+"""The pilots that choose how to estimate an evidence. They try the cheap ways first, and stop at one that is sound.
+
+1. Climb to the modes, and put a Student-t on each. That serves if its weights are healthy and it covers every point
+   that the climbs saw.
+2. Otherwise, temper particles from ``initial``. If they show a funnel, nest a Gaussian within its scales; if not,
+   fit a mixture to them and to the modes.
+3. Otherwise, anneal. Trial runs choose the start, and double the number of steps while that pays.
+
+Every trial is an unbiased estimate from its own start, so a plan that falls below another's has missed some mass.
+"""
+
+import math
+from contextlib import suppress
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, Independent, MultivariateNormal, Normal
+
+from ..core.densities import log_prob
+from ..core.weights import Weights
+from .budget import Budget, OverBudget
+from .frames import Frame, fit_frame
+from .funnels import find_pivots
+from .hamiltonian import HMC
+from .hills import Hills, fit_hills, fit_to_draws, fit_to_gradients, soften
+from .kernel import Kernel
+from .modes import Modes, find_modes
+from .nested import Nested
+from .path import Path, State, gaussian_frame
+from .pilot import Pilot, run_pilot
+from .plans import Draws, Plan, Restarted, annealed, direct, sampler, weigh
+
+# The most dimensions in which each way is tried. They bound the cost of dense matrices.
+_CURVATURE_DIMENSIONS = 2048
+_NESTED_DIMENSIONS = 256
+_MIXTURE_DIMENSIONS = 64
+
+_PARTICLES = 1024
+_TRIAL = 1024
+_CHAINS = 256
+
+
+class Planner:
+    """Chooses a plan for ``path``, whose budget it may use up."""
+
+    def __init__(self, path: Path, kernel: Kernel, stderr: float) -> None:
+        assert path.budget is not None
+        self.path, self.kernel, self.stderr = path, kernel, stderr
+        self.budget: Budget = path.budget
+        self.plans: list[Plan] = []
+        self.modes: Modes | None = None
+        self.pilot: Pilot | None = None
+        self.exhausted = False
+
+    @property
+    def floor(self) -> Tensor:
+        """The most that the trials have proved log Z to be."""
+        return torch.stack([plan.floor for plan in self.plans]).amax(0)
+
+    def choose(self) -> Plan:
+        size = (self.path.initial.batch_shape + self.path.initial.event_shape).numel()
+        d = self.path.initial.event_shape.numel()
+        # Few dimensions are where a small basin can be hit, and where draws are cheap.
+        count = min(max(min(2**14 // d, 2**20 // size, 8192), 256), self.budget.left // 4)
+        self.starts, log_weights = self.path.start(count)
+        self.plans.append(self._from_initial(self.starts, log_weights))
+        self.d = self.starts.position.shape[-1]
+        try:
+            return self._at_the_modes() or self._from_particles()
+        except OverBudget:
+            self.exhausted = True
+            return self._cheapest(self.plans)
+
+    def _cheapest(self, plans: list[Plan]) -> Plan:
+        floor = self.floor
+        return min(plans, key=lambda plan: (not plan.reaches(floor), plan.price))
+
+    def _tried(self, plan: Plan) -> Plan:
+        self.plans.append(plan)
+        return plan
+
+    def _from_initial(self, state: State, log_weights: Tensor) -> Plan:
+        def draws(state: State, log_weights: Tensor) -> Draws:
+            weights = Weights(state.log_ratio + log_weights.to(state.log_ratio))
+            return Draws(state.position, weights, torch.zeros_like(weights.ess, dtype=torch.long))
+
+        trial = draws(state, log_weights)
+        return Plan("importance sampling from initial", lambda n, _: draws(*self.path.start(n)), 1, trial)
+
+    def _from_hills(self, name: str, hills: Hills, *others: Hills) -> tuple[Plan, Distribution]:
+        """Importance sampling from ``hills``, guarded by heavier tails, by ``others``, and by the start's breadth."""
+        tails = replace(hills, df=torch.full_like(hills.df, 3.0))
+        parts = [hills, tails, Hills.single(self.wide, 5.0), *others]
+        proposal = Hills.join(parts, [0.88, 0.1, 0.02, *[0.2] * len(others)]).distribution()
+        return self._tried(direct(f"importance sampling from {name}", self.path, sampler(proposal), _TRIAL)), proposal
+
+    def _at_the_modes(self) -> Plan | None:
+        if not self.kernel._free:
+            return None
+        unconstrained = self.path.coordinates.transform is None
+        self.wide = (gaussian_frame(self.path.initial) if unconstrained else None) or fit_frame(self.starts.position)
+        if not self.path.gradients or self.d > _CURVATURE_DIMENSIONS:
+            return None
+        self.modes = modes = find_modes(self.path, self.starts, self.wide)
+        if modes is None or not modes.complete:
+            return None
+        hills = self._refine(modes.hills.with_shares(modes.hills.log_share))
+        self.modes = replace(modes, hills=hills)
+        name = "a Student-t at the mode" if len(hills) == 1 else f"Student-t hills at {len(hills)} modes"
+        plan, proposal = self._from_hills(name, hills)
+        if not plan.reaches(self.floor):
+            return None
+        if modes.concave:  # no mass can hide, so a poor fit is only slow
+            if plan.share > 0.08:
+                return plan
+            kernel = HMC(precondition=False) if self.kernel == HMC() else self.kernel
+            return self._anneal({"a Gaussian at the mode": self._gaussian(hills)}, kernel)
+        excess = weigh(modes.log_target, proposal.log_prob(modes.position)) - plan.trial.weights.log_mean
+        return plan if plan.share > 0.5 and not plan.heavy and excess.amax() < 3 + self.d / 10 else None
+
+    def _refine(self, hills: Hills) -> Hills:
+        """Move from each mode's curvature to its moments, until the weights stop improving."""
+        n, before = max(512, 4 * self.d, 32 * len(hills)), math.inf
+        for _ in range(6):
+            position, log_proposal = sampler(hills.distribution())(n)
+            log_target, gradient = self.path.probe(position)
+            assert gradient is not None
+            log_weights = weigh(log_target, log_proposal)
+            if Weights(log_weights).ess.amin() > 0.75 * n:
+                break
+            hills = fit_to_gradients(hills, position, gradient, log_weights)
+            gap = float((Weights(log_weights).log_mean - log_weights.nanmedian(0).values).amax())
+            if not gap < 0.7 * before:
+                break
+            before = gap
+        return hills
+
+    def _from_particles(self) -> Plan:
+        moves = self.kernel._moves_to_mix(self.d)
+        particles = _PARTICLES if self.kernel._free and self.d <= _NESTED_DIMENSIONS else _CHAINS
+        self.pilot = pilot = run_pilot(self.path, self.kernel, particles, moves=moves)
+        starts: dict[str, Distribution | None] = {"initial": None}
+        if self.kernel._free and pilot.log_evidence.isfinite().all():
+            if (plan := self._fit_particles(pilot.state, starts)) is not None:
+                return plan
+            if self.modes is not None and self.modes.complete and len(self.modes.hills) == 1:
+                starts["a Gaussian at the mode"] = self._gaussian(self.modes.hills)
+        return self._anneal(starts, self.kernel)
+
+    def _fit_particles(self, state: State, starts: dict[str, Distribution | None]) -> Plan | None:
+        """A sound plan of importance sampling, if there is one. The fits are added to ``starts``."""
+        particles = state.position
+        if self.d > _NESTED_DIMENSIONS:
+            starts["a fitted Gaussian"] = _gaussian(fit_frame(particles))
+            return None
+        try:
+            broad = fit_hills(particles, 1, 5 + self.d / 2)
+        except ValueError:  # the particles are all copies of one
+            return None
+        starts["a fitted Student-t"] = broad.distribution()
+        pivots = find_pivots(state) if self.path.gradients else []
+        known = [] if self.modes is None or self.d > _MIXTURE_DIMENSIONS else [self.modes.hills]
+        if pivots:
+            if known:  # a trial to hold the nested plan against, in case the particles missed a mode
+                self._from_hills("the modes", known[0].with_shares(known[0].log_share), broad)
+            plan, nested = self._nest(particles, pivots)
+            if plan.share > 0.1 and self._covers(plan, state, nested.log_prob(particles[:_CHAINS])):
+                return plan
+        if self.d > _MIXTURE_DIMENSIONS:
+            return None
+        plan, mixture = self._from_hills("a fitted mixture", self._mixture(particles, known), broad)
+        starts["a fitted mixture"] = mixture
+        sound = plan.share > 0.4 and not plan.heavy and not pivots
+        return plan if sound and self._covers(plan, state, log_prob(mixture, particles)) else None
+
+    def _covers(self, plan: Plan, state: State, log_proposal: Tensor) -> bool:
+        """Whether the plan finds all the mass that others have, and draws near nearly every particle."""
+        excess = weigh(state.log_target[: len(log_proposal)], log_proposal) - plan.trial.weights.log_mean
+        unseen = (excess > math.log(plan.trial.weights.n / 4)).float().mean(0)
+        return plan.reaches(self.floor) and bool(unseen.amax() < 0.01)
+
+    def _nest(self, particles: Tensor, pivots: list[int]) -> tuple[Plan, Nested]:
+        nested, before = Nested.around(self.path, particles, pivots), 0.0
+        method = f"importance sampling from Gaussians nested within {len(pivots)} coordinate(s)"
+        for attempt in range(6):
+            n = min(max(_CHAINS, 64 * len(pivots)), _TRIAL)
+            plan = self._tried(direct(method, self.path, nested.draw, n, cost=nested.cost))
+            if attempt == 5 or (attempt and (plan.share > 0.6 or (attempt > 1 and plan.share < 1.1 * before))):
+                break
+            nested, before = nested.refit(plan.trial.position, plan.trial.weights.log), plan.share
+        return plan, nested
+
+    def _mixture(self, particles: Tensor, known: list[Hills]) -> Hills:
+        """Hills fitted to the particles, joined by those at the modes, and refitted to their own weighted draws."""
+        fitted = fit_hills(particles, min(max(48 // self.d, 2), 12), 5.0)
+        hills = Hills.join([fitted, *known], [1.0] * (1 + len(known)))
+        hills = hills.with_shares(hills.log_share)
+        for _ in range(2):
+            position, log_proposal = sampler(hills.distribution())(4 * _TRIAL)
+            log_weights = weigh(self.path.probe(position, gradients=False)[0], log_proposal)
+            if Weights(log_weights).ess.amin() < 4 * self.d * len(hills):
+                break
+            hills = fit_to_draws(hills, position, soften(log_weights, 0.1))
+        return hills
+
+    @staticmethod
+    def _gaussian(hills: Hills) -> Distribution:
+        return _gaussian(hills.pick(hills.log_share.argmax(-1)))
+
+    def _anneal(self, starts: dict[str, Distribution | None], kernel: Kernel) -> Plan:
+        moves = kernel._moves_to_mix(self.d)
+        routes = {}
+        for name, start in reversed(starts.items()):
+            path = self.path if start is None else Restarted(self.path, start)
+            pilot = self.pilot if start is None and self.pilot else run_pilot(path, kernel, _CHAINS, moves=moves)
+            steps = math.ceil(moves * min(max(pilot.distances[-1] ** 2, 4), 64))
+            routes[self._tried(annealed(name, path, kernel, pilot, steps, _CHAINS))] = name, path, pilot, steps
+        plan = self._cheapest(list(routes))
+        name, path, pilot, steps = routes[plan]
+        # Longer chains are safer, and cost no more for a given error until their weights are nearly equal.
+        stalls = 0
+        while (plan.variance > 1 or plan.heavy or not plan.reaches(self.floor)) and stalls < 2:
+            if 2 * plan.cost * _CHAINS > self.budget.left:
+                break
+            steps *= 2
+            longer = self._tried(annealed(name, path, kernel, pilot, steps, _CHAINS))
+            stalls += longer.variance > 0.7 * plan.variance and longer.share > 0.05
+            plan = longer
+        # The trial that ended the search was picked for looking good, so the final run is sized by another.
+        chains = min(plan.draws_for(self.stderr) // 6, self.budget.left // plan.cost)
+        if chains > _CHAINS:
+            with suppress(OverBudget):
+                plan = self._tried(replace(plan, trial=plan.run(chains, False)))
+        return plan
+
+
+def _gaussian(frame: Frame) -> Distribution:
+    if frame.dense:
+        return MultivariateNormal(frame.mean, scale_tril=frame.scale, validate_args=False)
+    return Independent(Normal(frame.mean, frame.scale, validate_args=False), 1)

@@ -1,0 +1,82 @@
+"""Sequential Monte Carlo with tempering (Del Moral, Doucet and Jasra, 2006)."""
+
+import math
+
+import torch
+from torch.distributions.constraints import Constraint
+
+from ..core.densities import Proposal, Target
+from ..core.estimate import log_mean_estimate
+from ..core.lineage import Lineage
+from ..core.weights import Weights
+from ..diagnostics.logger import TensorBoardLogger
+from ..runtime.checks import check_count
+from ..runtime.modes import evaluating, sampling_mode
+from ..runtime.seeds import seeded
+from .custom import Transition
+from .engine import anneal
+from .kernel import Kernel
+from .pilot import run_pilot
+from .result import AnnealedSamples, judge_spread, path_findings
+from .setup import prepare
+
+_ISLANDS = 16
+
+
+def smc(
+    target: Target,
+    initial: Proposal,
+    *,
+    particles: int = 2048,
+    ess_fraction: float = 0.8,
+    kernel: Kernel | Transition | None = None,
+    moves: int | None = None,
+    support: Constraint | None = None,
+    chunk_size: int | None = None,
+    seed: int | None = None,
+    logger: TensorBoardLogger | None = None,
+    progress: bool = True,
+) -> AnnealedSamples:
+    r"""Estimate the log normalising constant of ``target`` by tempering particles, with resampling at each stage.
+
+    A smaller population goes first, chooses each temperature by the ESS that it keeps, and tunes the kernel. The
+    particles then follow it in 16 islands that never mix. Each island's estimate of Z is unbiased and independent
+    of the others', and their spread is the error bar.
+
+    Args:
+        particles: How many to return.
+        ess_fraction: The share of the ESS that each stage keeps. Nearer 1, there are more stages.
+        moves: Kernel moves at each stage. By default, a number that suits the kernel and the dimension.
+
+    The other arguments are those of :func:`ais`.
+
+    Example:
+        >>> from torch.distributions import Normal
+        >>> run = tis.smc(lambda x: -2 * (x - 3) ** 2, Normal(0.0, 1.0))
+        >>> bool((run.log_evidence.value - math.log(math.pi / 2) / 2).abs() < 0.2)
+        True
+    """
+    particles = check_count("particles", particles)
+    if moves is not None:
+        check_count("moves", moves)
+    if not 0 < ess_fraction < 1:
+        raise ValueError(f"ess_fraction must lie between 0 and 1, as in 0.8; got {ess_fraction}.")
+    islands = min(_ISLANDS, particles)
+    with seeded(seed), evaluating(target, initial), sampling_mode():
+        path, kernel = prepare(target, initial, kernel, support=support, chunk_size=chunk_size)
+        start = path.start(islands * math.ceil(particles / islands))
+        moves = moves or kernel._moves_to_mix(start[0].position.shape[-1]) + 1
+        pilot = run_pilot(path, kernel, min(max(particles // 4, 256), 1024), ess_fraction=ess_fraction, moves=moves)
+        options = {"moves": moves, "islands": islands, "logger": logger, "progress": progress}
+        run = anneal(path, kernel, pilot.betas, pilot.tuning_at, start, **options)  # type: ignore[arg-type]
+        # The islands were rounded up to one size. An island that gives up a particle shares out its weight.
+        island = torch.arange(particles, device=run.log_weights.device) % islands
+        shape = (-1, *[1] * (run.log_weights.ndim - 1))
+        share = (island.bincount()[island] * islands / particles).log().to(run.log_weights).reshape(shape)
+        samples, weights = path.samples(run.state)[:particles], Weights(run.log_weights[:particles] - share)
+        estimates = Weights(run.log_weights[:islands])
+        log_evidence = log_mean_estimate(estimates)
+        report = judge_spread(estimates, log_evidence, islands / 2, "islands")
+        report = report.with_findings(*path_findings(run.state, Weights(run.log_weights), run.trace, kernel))
+    lineage = Lineage(island.reshape(shape).expand_as(weights.log), islands)
+    return AnnealedSamples(samples, weights, log_evidence, report, lineage, run.trace)
