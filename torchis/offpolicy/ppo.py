@@ -1,0 +1,127 @@
+"""Surrogate objectives for improving a policy on the actions of an older one."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..core.weights import Weights
+from ..diagnostics.logger import TensorBoardLogger
+from ..runtime.checks import check_choice
+from .ratios import (
+    ArrayLike,
+    as_columns,
+    as_mask,
+    as_tensor,
+    log_ratios,
+    require_in_range,
+    times_weights,
+    where_weighted,
+)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PolicyObjective:
+    r"""A surrogate objective, and how far the policy has moved. All are scalars, and only the first has a graph.
+
+    Attributes:
+        objective: To maximise.
+        clip_fraction: The share of the ratios that lie outside the clipping range.
+        approx_kl: The mean of :math:`r - 1 - \log r`, an estimate of KL(old ‖ new) that is never negative.
+        ess, ess_fraction: The effective sample size of the ratios, and that over their number.
+    """
+
+    objective: Tensor
+    clip_fraction: Tensor
+    approx_kl: Tensor
+    ess: Tensor
+    ess_fraction: Tensor
+
+    @property
+    def loss(self) -> Tensor:
+        """Minus the objective, to backpropagate."""
+        return -self.objective
+
+    def log(self, logger: TensorBoardLogger, tag: str, step: int) -> None:
+        """Write each attribute to TensorBoard, under ``tag/``."""
+        for name, value in vars(self).items():
+            logger.scalar(f"{tag}/{name}", value, step)
+
+    def __repr__(self) -> str:
+        return f"PolicyObjective({', '.join(f'{name}={value.item():.4g}' for name, value in vars(self).items())})"
+
+
+def ppo_objective(
+    log_new: ArrayLike,
+    log_old: ArrayLike,
+    advantages: ArrayLike,
+    clip: float | tuple[float, float] | None = 0.2,
+    *,
+    mask: ArrayLike | None = None,
+    ratio: str = "token",
+    average: str | None = None,
+    validate: bool = True,
+) -> PolicyObjective:
+    r"""The mean of :math:`\min(r A, \mathrm{clip}(r, 1 - \epsilon, 1 + \epsilon) A)`, with :math:`r = \pi / \pi_{old}`.
+
+    Args:
+        log_new, log_old: The log-probability of each action taken, ``[n]`` or ``[*sequences, tokens]``. Only
+            ``log_new`` receives a gradient.
+        advantages: In the same shape, or one for each sequence.
+        clip: :math:`\epsilon`, or one for below and one for above. None gives the unclipped surrogate of TRPO.
+        mask: True at the real tokens. What the padding holds is ignored, even NaN.
+        ratio: ``"token"``; ``"sequence"``, the product of a sequence's ratios, which is its importance weight; or
+            ``"sequence_mean"``, their geometric mean, whose spread does not grow with the length.
+        average: Whether each ``"token"`` or each ``"sequence"`` counts alike. By default it follows ``ratio``.
+        validate: Whether to raise now on NaN, a zero propensity or overflow. That waits for the device.
+
+    Example:
+        >>> new, old = torch.tensor([0.6, 0.1]).log(), torch.tensor([0.3, 0.1]).log()
+        >>> tis.offpolicy.ppo_objective(new, old, torch.tensor([1.0, -1.0]))
+        PolicyObjective(objective=0.1, clip_fraction=0.5, approx_kl=0.1534, ess=1.8, ess_fraction=0.9)
+    """
+    by_token = check_choice("ratio", ratio, ["token", "sequence", "sequence_mean"]) == "token"
+    average = check_choice("average", average or ("token" if by_token else "sequence"), ["token", "sequence"])
+    low, high = _log_range(clip)
+    log_new, advantages = as_tensor(log_new), as_tensor(advantages)
+    if log_new.ndim > 1 and advantages.shape in (log_new.shape[:-1], (*log_new.shape[:-1], 1)):
+        advantages = advantages.reshape(*log_new.shape[:-1], 1).expand_as(log_new)
+    (log_new, log_old, advantages), dtype = as_columns(log_new=log_new, log_old=log_old, advantages=advantages)
+    if not by_token and log_new.ndim < 2:
+        raise ValueError(f"ratio={ratio!r} needs [sequences, tokens]; log_new has shape {list(log_new.shape)}.")
+    mask = as_mask(mask, log_new)
+    lengths = mask.sum(-1, keepdim=True)
+    log_ratio = log_ratios(log_new, log_old.detach(), mask, names=("log_new", "log_old"), validate=validate)
+    if not by_token:
+        log_ratio = log_ratio.sum(-1, keepdim=True) / (1 if ratio == "sequence" else lengths.clamp(min=1))
+
+    # The minimum is taken in log space, so that a ratio that is clipped away can be of any size.
+    advantages = torch.where(mask, advantages.detach(), 0)
+    bounded = torch.where(advantages >= 0, log_ratio.clamp(max=high), log_ratio.clamp(min=low))
+    terms = times_weights(where_weighted("advantages", advantages, bounded, validate=validate), bounded)
+    if average == "token":
+        objective = (terms.sum() / mask.sum().clamp(min=1)).to(dtype)
+    else:
+        objective = ((terms / lengths.clamp(min=1)).sum() / (lengths > 0).sum().clamp(min=1)).to(dtype)
+    if validate:
+        require_in_range(objective, terms, "A negative advantage is never clipped from above: take smaller steps.")
+    figures = _figures(log_ratio.detach(), mask if by_token else lengths > 0, low, high)
+    return PolicyObjective(objective, *(figure.clamp(max=torch.finfo(dtype).max).to(dtype) for figure in figures))
+
+
+def _log_range(clip: float | tuple[float, float] | None) -> tuple[float, float]:
+    if clip is None:
+        return -math.inf, math.inf
+    below, above = clip if isinstance(clip, tuple | list) else (clip, clip)
+    if not (below >= 0 and above >= 0):
+        raise ValueError(f"clip is a distance from a ratio of 1, as in 0.2, and cannot be negative; got {clip}.")
+    return math.log1p(-below) if below < 1 else -math.inf, math.log1p(above)
+
+
+def _figures(log_ratio: Tensor, real: Tensor, low: float, high: float) -> list[Tensor]:
+    """The attributes of :class:`PolicyObjective` after the first. ``log_ratio`` is 0 where it is not ``real``."""
+    count = real.sum().clamp(min=1)
+    ess = Weights(log_ratio.masked_fill(~real, -math.inf).flatten(), validate=False).ess
+    outside = (log_ratio < low) | (log_ratio > high)
+    return [outside.to(ess).sum() / count, (log_ratio.expm1() - log_ratio).sum() / count, ess, ess / count]
