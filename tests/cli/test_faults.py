@@ -73,6 +73,8 @@ def test_a_stopped_evaluation_goes_on_where_it_was(cli, run, finished, results, 
     cli.ok(*command)
     assert sizes == [3, 3, 1, 3, 3, 1]
     assert figures(results(tmp_path / "again")) == figures(results(finished))
+    cli.ok(*command, "--overwrite")
+    assert len(sizes) == 12
 
 
 def test_a_damaged_checkpoint_is_named_and_the_one_before_still_works(cli, tiny, finished, tmp_path):

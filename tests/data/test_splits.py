@@ -42,6 +42,10 @@ def test_a_folder_of_tables(tmp_path):
     data = tis.data.load(tmp_path, validation=0)
     assert sorted(data.train[:].tolist()) == [[1.5, 2], [3.5, 4]]
     assert data.test[:].tolist() == [[5.5, 6]]
+    (tmp_path / "Test.csv").write_text("b,a\n6,5.5\n")
+    with pytest.raises(ValueError, match="differ in name or order"):
+        tis.data.load(tmp_path)
+    assert tis.data.load(tmp_path, columns=["a", "b"]).test[:].tolist() == [[5.5, 6]]
 
 
 def test_a_dataset_of_pairs_gives_its_inputs():

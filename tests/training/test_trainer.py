@@ -182,6 +182,23 @@ def test_a_signal_saves_first_and_the_resumed_run_ends_the_same(tmp_path, source
     assert found.validation_bound == expected.validation_bound
 
 
+def test_it_saves_even_if_the_signal_has_ended_the_loaders_workers(tmp_path):
+    def loader():
+        yield PIXELS
+        signal.raise_signal(signal.SIGTERM)
+        raise RuntimeError("DataLoader worker exited unexpectedly")
+
+    with pytest.raises(Terminated):
+        tis.Trainer(small_vae(), tis.IWAE(2), checkpoint=tmp_path / "c.pt").fit(loader(), epochs=1)
+    assert Checkpoint.load(tmp_path / "c.pt").position.step == 1
+
+
+def test_numpy_scalars_among_the_options_leave_the_checkpoint_loadable(tmp_path):
+    options = {"lr": np.float64(0.01), "seed": np.int64(1), "batch_size": np.int64(11), "lr_schedule": np.cos}
+    tis.Trainer(small_vae(), tis.IWAE(2), checkpoint=tmp_path / "c.pt", **options).fit(PIXELS, epochs=np.int64(1))
+    assert Checkpoint.load(tmp_path / "c.pt").position.step == 2
+
+
 def test_a_checkpoint_is_not_overwritten_or_resumed_into_something_else(tmp_path):
     trainer = partial(tis.Trainer, objective=tis.IWAE(2), checkpoint=tmp_path / "c.pt")
     trainer(small_vae()).fit(PIXELS, epochs=1)

@@ -42,14 +42,14 @@ def _open(folder: RunFolder) -> tuple[dict[str, Any], dict[str, Scores]]:
             if key in results:
                 scores[key] = Scores.load(folder.scores / Path(results[key]["scores"]).name)
                 row[key] = mean_and_error(scores[key]["log_evidence"]) | {"draws": int(results[key]["draws"])}
-    except (LookupError, TypeError) as error:
+    except (LookupError, TypeError, OverflowError) as error:
         raise ValueError(f"{folder.results} is not whole ({error!r}). Run 'torchis evaluate' again.") from error
     return row, scores
 
 
 def _difference(scores: Scores, base: Scores) -> dict[str, Any]:
     """Paired over the examples that both start with, if their checksums show them to be the same."""
-    count = min(len(scores["checksum"]), len(base["checksum"]))
+    count = min(len(scores), len(base))
     if scores["checksum"][:count].equal(base["checksum"][:count]):
         return mean_and_error(scores["log_evidence"][:count] - base["log_evidence"][:count]) | {"paired": True}
     own, other = mean_and_error(scores["log_evidence"]), mean_and_error(base["log_evidence"])

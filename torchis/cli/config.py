@@ -1,5 +1,7 @@
 """Every option of a run, defined once for config files, flags and help. The defaults are the demo."""
 
+# ruff: noqa: RUF009  (option() makes a field)
+
 import copy
 from dataclasses import dataclass, field
 from typing import Any, Literal
@@ -24,6 +26,7 @@ class DatasetConfig:
     )
     divisor: float | None = option(None, "divide the values by this (default: 255 for bytes, unless they are counts)")
     shape: list[int] | None = option(None, "reshape each example to this")
+    columns: list[str | int] | None = option(None, "of a table, by name or position from 1 (default: all with numbers)")
     decimal: Literal[".", ","] | None = option(None, "the decimal mark of a table that does not show it")
     seed: int = option(0, "of the shuffle before splitting")
 

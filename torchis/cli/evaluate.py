@@ -33,6 +33,7 @@ def add_run_arguments(parser: argparse.ArgumentParser) -> None:
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_run_arguments(parser)
     parser.add_argument("--out", type=Path, metavar="DIR", help="write the results there (default: RUN)")
+    parser.add_argument("--overwrite", action="store_true", help="score afresh, as after a change to your own class")
     add_flags(parser, ["data", "device", "import_from", "dataset", "evaluation"])
 
 
@@ -50,7 +51,7 @@ def main(arguments: argparse.Namespace) -> None:
     check_evaluation(config.evaluation, data)
     out = RunFolder(arguments.out) if arguments.out else run
     with out.locked():
-        evaluate(run, out, config, data)
+        evaluate(run, out, config, data, afresh=arguments.overwrite)
 
 
 def trained_model(run: RunFolder, config: Config) -> tuple[nn.Module, Position]:
@@ -63,7 +64,7 @@ def trained_model(run: RunFolder, config: Config) -> tuple[nn.Module, Position]:
     return model.to(choose_device(config.device)).eval(), checkpoint.position
 
 
-def evaluate(run: RunFolder, out: RunFolder, config: Config, data: Splits) -> None:
+def evaluate(run: RunFolder, out: RunFolder, config: Config, data: Splits, *, afresh: bool = False) -> None:
     """Score the run, write results.json in ``out`` and print it."""
     model, position = trained_model(run, config)
     # The density of grey pixels under a Bernoulli is no probability, so those are binarised however it was trained.
@@ -71,7 +72,7 @@ def evaluate(run: RunFolder, out: RunFolder, config: Config, data: Splits) -> No
     examples = check_evaluation(config.evaluation, data)
     check_data(examples, config.evaluation.split, feed)
     say(f"Scoring {len(examples):,} {config.evaluation.split} examples")
-    scores = score(model, examples, feed, config.evaluation, out)
+    scores = score(model, examples, feed, config.evaluation, out, afresh=afresh)
     epoch = position.best_epoch or position.epoch
     results = summarize(scores, config.evaluation) | {
         "split": config.evaluation.split,

@@ -23,6 +23,7 @@ from .config import Config
 
 VERSION = 1
 MAX_CONFIG_BYTES = 2**18
+_MAX_DEPTH = 32
 _STAMPS = ("format", "version", "data_digest")
 _ALIASES = {"training.epochs": ["--epochs"]}
 
@@ -43,6 +44,11 @@ _SECTIONS = {entry.name: entry.type for entry in fields(Config) if is_dataclass(
 
 class _Loader(yaml.SafeLoader):
     """Safe YAML that reads 1e-3 as a number, and refuses repeated keys, and aliases, which can expand without end."""
+
+    def fetch_flow_collection_start(self, token_class: Any) -> None:
+        if self.flow_level >= _MAX_DEPTH:  # scanning takes time quadratic in the depth
+            raise yaml.MarkedYAMLError(None, None, "brackets are nested too deeply", self.get_mark())
+        super().fetch_flow_collection_start(token_class)
 
     def compose_node(self, parent: Any, index: Any) -> Any:
         if self.check_event(yaml.AliasEvent):

@@ -28,6 +28,7 @@ from ..runtime.seeds import seeded
 from ..training.batches import Feed, stream_seed
 from .config import EvaluationConfig
 from .folder import RunFolder
+from .output import say
 
 VERSION = 1
 _SAVE_EVERY_SECONDS = 10
@@ -51,6 +52,9 @@ class Scores:
     def save(self) -> None:
         """Replace the file atomically."""
         save_state(self.path, "scores", VERSION, {"blocks": self.blocks})
+
+    def __len__(self) -> int:
+        return sum(len(block["log_evidence"]) for block in self.blocks)
 
     def __getitem__(self, name: str) -> Tensor:
         """Each example's ``log_evidence``, ``stderr``, ``ess``, ``reliable`` or ``checksum``."""
@@ -78,9 +82,9 @@ def method_settings(method: str, options: EvaluationConfig) -> dict[str, Any]:
 
 
 def score(
-    model: nn.Module, examples: Examples, feed: Feed, options: EvaluationConfig, folder: RunFolder
+    model: nn.Module, examples: Examples, feed: Feed, options: EvaluationConfig, folder: RunFolder, *, afresh: bool
 ) -> dict[str, Scores]:
-    """Score ``examples`` by each method, taking up whatever ``folder`` holds of the same job."""
+    """Score ``examples`` by each method, taking up what ``folder`` holds of the same job unless ``afresh``."""
     starts = range(0, len(examples), options.block_size)
     on_host = replace(feed, device=torch.device("cpu"))  # so that every device scores the same bits
 
@@ -127,22 +131,27 @@ def score(
     for method in dict.fromkeys(options.methods):
         name = hashlib.sha256(job.digest() + repr(method_settings(method, options)).encode()).hexdigest()[:16]
         path = folder.scores / f"{method}-{name}.pt"
-        scores[method] = _share_out(path, partial(score_block, method), len(starts), len(examples), method)
+        scores[method] = (
+            on_main(partial(Scores.load, path)) if not afresh and on_main(path.exists) else Scores(path, [])
+        )
+        if done := len(scores[method]):
+            say(f"Keeping {done:,} earlier scores by {method}; 'torchis evaluate --overwrite' would draw them again")
+        _share_out(scores[method], partial(score_block, method), len(starts), len(examples), method)
     return scores
 
 
-def _share_out(path: Path, score_block: Callable[[int], Block], blocks: int, examples: int, label: str) -> Scores:
+def _share_out(scores: Scores, score_block: Callable[[int], Block], blocks: int, examples: int, label: str) -> None:
     """In each round, every process scores one of the next blocks."""
-    scores = on_main(lambda: Scores.load(path) if path.exists() else Scores(path, []))
     saved_at = time.monotonic()
     with (
         deferring_interrupts() as interruption,
         progress_bar(examples, label, unit="example", enabled=process_rank() == 0) as bar,
     ):
+        bar.n = bar.initial = bar.last_print_n = len(scores)
         while len(scores.blocks) < blocks:
             number = len(scores.blocks) + process_rank()
             scores.blocks.extend(filter(None, gather(score_block(number) if number < blocks else None)))
-            done = sum(len(block["checksum"]) for block in scores.blocks)
+            done = len(scores)
             bar.update(done - bar.n)
             signal, due = largest(interruption.signal, time.monotonic() - saved_at >= _SAVE_EVERY_SECONDS)
             if signal or due or len(scores.blocks) == blocks:
@@ -151,7 +160,6 @@ def _share_out(path: Path, score_block: Callable[[int], Block], blocks: int, exa
             if signal:
                 note = f"Evaluation by {label} stopped after {done:,} examples; 'torchis evaluate' goes on from there."
                 raise stop_for(signal, note)
-    return scores
 
 
 def _as_bytes(tensor: Tensor) -> bytes:

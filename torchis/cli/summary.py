@@ -16,6 +16,7 @@ RESULT_KEYS = {"ais": "log_likelihood", "iwae": "iwae_bound"}
 _TOLERATED_SHARE = 0.1
 # The mean's shortfall that passes without an alarm: this many nats, or this part of its standard error.
 _TOLERATED_NATS, _TOLERATED_ERRORS = 0.05, 0.25
+_MORE_EFFORT = "lower --evaluation.stderr, or give more --evaluation.steps"
 
 
 def mean_and_error(values: Tensor) -> dict[str, Any]:
@@ -55,7 +56,7 @@ def _judge(ais: Scores | None, results: dict[str, Any]) -> dict[str, Any]:
         alarms.append("some examples got zero likelihood; check that the model's outputs cover the data")
     # Nine in ten at least must be sound, give or take the luck of a small sample.
     if doubtful > min(_TOLERATED_SHARE * count + math.sqrt(_TOLERATED_SHARE * count), count / 2):
-        alarms.append("too many examples are doubtful; lower --evaluation.stderr or give more --evaluation.steps")
+        alarms.append(f"too many examples are doubtful; {_MORE_EFFORT}")
     if (gap := results.get("gap")) is not None:
         tolerated = min(_TOLERATED_NATS, _TOLERATED_ERRORS * figure["stderr"])
         if gap["mean"] + 3 * gap["stderr"] < -tolerated:
@@ -84,9 +85,8 @@ def describe(results: dict[str, Any]) -> list[str]:
         lines.append("Verdict: a lower bound only. Add ais to --evaluation.methods to see how tight it is.")
     else:
         head = "reliable" if verdict["reliable"] else f"UNRELIABLE: {'; and '.join(verdict['alarms'])}"
-        lines.append(
-            f"Verdict: {head}. The AIS weights are sound for {count - verdict['doubtful_examples']:,} of {count:,} examples."
-        )
+        sound = count - verdict["doubtful_examples"]
+        lines.append(f"Verdict: {head}. The AIS weights are sound for {sound:,} of {count:,} examples.")
         for finding in verdict["findings"]:
             advice = "" if verdict["reliable"] else f" Likely cause: {finding['cause']}. Cure: {finding['cure']}."
             lines.append(f"  - In {finding['examples']:,}: {finding['message']}.{advice}")

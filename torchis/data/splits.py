@@ -15,7 +15,7 @@ from ..runtime.checks import check_positive
 from .arrays import array_names, read_array
 from .examples import Examples, inputs_of
 from .named import NAMES, named_images
-from .tables import read_table
+from .tables import Table, read_table, simplify
 
 _TABLES = (".csv", ".tsv", ".txt")
 _SPLITS = {"train": "train", "val": "validation", "valid": "validation", "validation": "validation"}
@@ -40,6 +40,7 @@ def load(
     test: float | None = None,
     divisor: float | None = None,
     shape: Sequence[int] | None = None,
+    columns: Sequence[str | int] | None = None,
     decimal: str | None = None,
     seed: int = 0,
 ) -> Splits:
@@ -53,6 +54,7 @@ def load(
         test: Likewise. By default a tenth.
         divisor: What values are divided by. By default 255 for bytes that go above 1, and otherwise 1.
         shape: What to reshape each example to.
+        columns: Those of a table to use, by name or by position from 1. By default, all that hold numbers.
         decimal: ``"."`` or ``","``, for a table that does not show which it uses.
         seed: Of the shuffle.
 
@@ -61,7 +63,7 @@ def load(
         Splits(train=Examples([70, 8]), validation=Examples([10, 8]), test=Examples([20, 8]))
     """
     if isinstance(source, str | os.PathLike):
-        source = named_images(str(source)) if source in NAMES else _read(Path(source).expanduser(), decimal)
+        source = named_images(str(source)) if source in NAMES else _read(Path(source).expanduser(), columns, decimal)
     parts = dict(source) if isinstance(source, Mapping) else {"train": source}
     if "train" not in parts or parts.keys() - set(_SPLITS.values()):
         raise ValueError(f"the data has the splits {list(parts)}; expected train, and maybe validation and test.")
@@ -119,19 +121,29 @@ def _holds_pixel_bytes(part: Any) -> bool:
     return _is_bytes(part) and any(chunk.max() > 1 for chunk in Examples(part).chunks())
 
 
-def _read(path: Path, decimal: str | None) -> dict[str, np.ndarray]:
+def _read(path: Path, columns: Sequence[str | int] | None, decimal: str | None) -> dict[str, np.ndarray]:
     if not path.exists():
         raise FileNotFoundError(f"no data at {path}. Give a file, a folder, or one of {', '.join(NAMES)}.")
+    files = {"train": path}
     if path.is_dir():
-        files = _by_split(path, sorted(file.name for file in path.iterdir() if file.is_file()))
-        return {split: _read_file(path / name, decimal) for split, name in files.items()}
-    if path.suffix.lower() in _TABLES or len(names := array_names(path)) <= 1:
-        return {"train": _read_file(path, decimal)}
-    return {split: read_array(path, name) for split, name in _by_split(path, names).items()}
+        names = sorted(file.name for file in path.iterdir() if file.is_file())
+        files = {split: path / name for split, name in _by_split(path, names).items()}
+    if all(file.suffix.lower() in _TABLES for file in files.values()):
+        return _numbers({split: read_table(file, decimal=decimal) for split, file in files.items()}, columns)
+    if columns is not None:
+        raise ValueError(f"columns can be chosen only from a table, and {path} is not one.")
+    if path.is_file() and len(names := array_names(path)) > 1:
+        return {split: read_array(path, name) for split, name in _by_split(path, names).items()}
+    return {split: read_array(file) for split, file in files.items()}
 
 
-def _read_file(path: Path, decimal: str | None) -> np.ndarray:
-    return read_table(path, decimal=decimal).numbers() if path.suffix.lower() in _TABLES else read_array(path)
+def _numbers(tables: dict[str, Table], columns: Sequence[str | int] | None) -> dict[str, np.ndarray]:
+    if columns:
+        return {split: np.stack([table.column(str(name)) for name in columns], 1) for split, table in tables.items()}
+    headers = {tuple(simplify(t.names[j]) for j in t.numeric) for t in tables.values() if t.layout.headers}
+    if len(headers) > 1:
+        raise ValueError(f"the tables' columns differ in name or order, {sorted(headers)}. Name the columns to use.")
+    return {split: table.numbers() for split, table in tables.items()}
 
 
 def _by_split(path: Path, names: list[str]) -> dict[str, str]:

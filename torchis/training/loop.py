@@ -3,7 +3,7 @@
 import copy
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -67,6 +67,8 @@ class Loop:
             try:
                 if at.epoch == at.batch == 0:
                     self._save()
+                    if (path := self._options.checkpoint) is not None:  # learn now if it will not load
+                        on_main(lambda: Checkpoint.load(Path(path)).optimizer_name)
                 while at.epoch < epochs:
                     self._train_epoch(batches, epochs, interruption)
                     self._end_epoch(validation, epochs)
@@ -82,7 +84,7 @@ class Loop:
     def _train_epoch(self, batches: Batches, epochs: int, interruption: Interruption) -> None:
         at, count = self._at, batches.count
         self._batch: Batch | None = None
-        for batch in batches.epoch(stream_seed(at.seed, "order", at.step - at.batch), at.batch):
+        for batch in self._remaining(batches, interruption):
             self._batch = batch
             self._update = self._update or self._prepare(batches, batch, epochs)
             done = (at.epoch + (min(at.batch / count, 1) if count else 0)) / epochs
@@ -101,6 +103,16 @@ class Loop:
                 f"data gave no batch in epoch {at.epoch + 1}. An iterator can be read only once: pass a "
                 "DataLoader, a Dataset or a tensor."
             )
+
+    def _remaining(self, batches: Batches, interruption: Interruption) -> Iterator[Batch]:
+        try:
+            yield from batches.epoch(
+                stream_seed(self._at.seed, "order", self._at.step - self._at.batch), self._at.batch
+            )
+        except RuntimeError:
+            if interruption.signal:  # a scheduler's signal ends a loader's workers too
+                self._pause(interruption)
+            raise
 
     def _prepare(self, batches: Batches, first: Batch, epochs: int) -> Update:
         options = self._options

@@ -14,7 +14,7 @@ Schedule: TypeAlias = Callable[[float], float] | Mapping[float, float] | Iterabl
 def ramp(name: str, schedule: Schedule) -> Callable[[float], float]:
     """Straight lines between the points, level before the first and after the last."""
     if callable(schedule):
-        return schedule
+        return lambda done: float(schedule(done))  # a NumPy scalar would not load from a checkpoint
     shares, values = _points(name, schedule)
     return lambda done: float(np.interp(done, shares, values))
 

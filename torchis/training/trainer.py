@@ -99,7 +99,7 @@ class Trainer:
         if isinstance(self.model, nn.parallel.DistributedDataParallel):
             self.model = self.model.module
         for name in ("batch_size", "validate_every", "log_every"):
-            check_count(name, getattr(self, name))
+            setattr(self, name, check_count(name, getattr(self, name)))
         for name in ("lr", "max_grad_norm"):
             if getattr(self, name) is not None:
                 check_positive(name, getattr(self, name))
@@ -145,7 +145,7 @@ class Trainer:
         join_processes(feed.device)
         saved = self._saved(resume)
         if saved is None:
-            seed = gather(int(torch.randint(2**62, (), device="cpu")) if self.seed is None else self.seed)[0]
+            seed = gather(int(torch.randint(2**62, (), device="cpu")) if self.seed is None else int(self.seed))[0]
             rates = [float(group["lr"]) for group in self._optimizer.param_groups]
             self._position = Position(seed, batches.count, rates, self._position.step if self._position else 0)
         elif saved.position.batches_per_epoch != batches.count:
@@ -176,7 +176,7 @@ class Trainer:
         if not any(parameter.requires_grad for parameter in self.model.parameters()):
             raise ValueError(f"{type(self.model).__name__} has no parameter to train.")
         settings: dict[str, Any] = {"lr": self.lr, "weight_decay": self.weight_decay}
-        settings = {name: value for name, value in settings.items() if value is not None}
+        settings = {name: float(value) for name, value in settings.items() if value is not None}
         if isinstance(choice, str):
             settings = OPTIMIZER_DEFAULTS[check_choice("optimizer", choice, OPTIMIZER_DEFAULTS)] | settings
             if choice == "muon":
