@@ -4,8 +4,20 @@ from .estimate import Estimate
 from .pareto import psis
 from .report import Finding, Report
 from .resampling import resample
+from .reweighting import clip_weights, truncate_weights
 from .samples import WeightedSamples
 from .verdict import diagnose
 from .weights import Weights
 
-__all__ = ["Estimate", "Finding", "Report", "WeightedSamples", "Weights", "diagnose", "psis", "resample"]
+__all__ = [
+    "Estimate",
+    "Finding",
+    "Report",
+    "WeightedSamples",
+    "Weights",
+    "clip_weights",
+    "diagnose",
+    "psis",
+    "resample",
+    "truncate_weights",
+]

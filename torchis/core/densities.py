@@ -90,7 +90,8 @@ def _point_inside(x: Tensor, support: Constraint, source: Distribution | None) -
     if base is constraints.boolean or (base.is_discrete and base.event_dim == 0):
         return zeros + getattr(base, "lower_bound", getattr(base, "upper_bound", 0))
     try:
-        return transform_to(support)(as_float_tensor(zeros))
+        transform = transform_to(support)
+        return transform(as_float_tensor(x.new_zeros(transform.inverse_shape(zeros.shape))))
     except NotImplementedError:
         if source is None:  # any draw that passes will do
             flat = x.reshape(-1, *zeros.shape)
@@ -127,6 +128,11 @@ def _transformed_log_prob(distribution: TransformedDistribution, y: Tensor) -> T
     for transform in reversed(distribution.transforms):
         y, outside = confine(y, transform.codomain, dims)
         x = transform.inv(y)
+        if (support := _if_bounded(transform.codomain)) is not None and outside is not None and x.shape == y.shape:
+            # A closed support includes its edge, where the inverse is infinite and the density has no value.
+            edge = sum_event(x.isinf(), dims) > 0
+            y = torch.where(x.isinf(), _point_inside(y, support, None).to(y), y)
+            x, outside = transform.inv(y), outside | edge
         dims += transform.domain.event_dim - transform.codomain.event_dim
         jacobian = sum_event(transform.log_abs_det_jacobian(x, y), dims - transform.domain.event_dim)
         total = total - (jacobian if outside is None else jacobian.masked_fill(outside, torch.inf))
@@ -149,6 +155,13 @@ def log_density(
     """
     if not callable(target) and not isinstance(target, Distribution):
         raise TypeError(f"{name} must be a Distribution or a callable; got {type(target).__name__}.")
+    if support is not None and not isinstance(support, Constraint):
+        raise TypeError(f"support must be a torch constraint, such as constraints.positive; got {support!r}.")
+    if support is not None and support.event_dim > event_dims:
+        raise ValueError(
+            f"support={support!r} is on {support.event_dim} event axes, but the draws have {event_dims}. "
+            "Wrap the proposal in Independent(..., 1)."
+        )
     samples, outside = confine(samples, support, event_dims)
     try:
         values = log_prob(target, samples) if isinstance(target, Distribution) else target(samples)

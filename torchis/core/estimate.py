@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .lineage import Lineage, error_of_sum
 from .report import Report
 from .weights import Weights, as_float_tensor
 
@@ -84,8 +85,8 @@ def _student_multiple(level: float, degrees_of_freedom: float) -> float:
     return math.sqrt(nu) * math.tan(np.interp(level, np.append(0, mass / mass[-1]), edges))
 
 
-def log_mean_estimate(weights: Weights) -> Estimate:
-    r"""The log of the mean of independent weights, with the delta-method error :math:`cv / \sqrt{n - 1}`."""
-    cv = weights.detach().cv
-    stderr = cv / math.sqrt(weights.n - 1) if weights.n > 1 else torch.full_like(cv, math.inf)
-    return Estimate(weights.log_mean, stderr, degrees_of_freedom=weights.n - 1)
+def log_mean_estimate(weights: Weights, lineage: Lineage | None = None) -> Estimate:
+    r"""The log of the mean weight. For independent draws, its delta-method error is :math:`cv / \sqrt{n - 1}`."""
+    stderr, freedom = error_of_sum(weights.detach().normalized, lineage)
+    log_mean = weights.log_mean
+    return Estimate(log_mean, stderr.masked_fill(log_mean.isneginf(), math.inf), degrees_of_freedom=freedom)

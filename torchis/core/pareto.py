@@ -1,4 +1,8 @@
-"""Pareto-smoothed importance sampling (Vehtari, Simpson, Gelman, Yao and Gabry, 2024)."""
+"""Pareto-smoothed importance sampling (Vehtari, Simpson, Gelman, Yao and Gabry, 2024).
+
+A generalised Pareto distribution is fitted to the largest weights by the method of Zhang and Stephens (2009). Its
+shape k says which moments the weights have: the variance only if k < 1/2, and the mean only if k < 1.
+"""
 
 import math
 from dataclasses import dataclass
@@ -8,36 +12,101 @@ from torch import Tensor
 
 from .weights import Weights, WeightsLike, as_weights
 
+FEWEST_DRAWS = 21  # whose top fifth is the shortest tail that is fitted
+_SHORTEST_TAIL = 5
+_LOG_RANGE = 700.0  # of float64, nearly
+_CACHE_ELEMENTS = 2**17
+
 
 @dataclass(frozen=True, eq=False)
 class Smoothed:
-    """Weights whose largest values follow a fitted generalised Pareto tail of shape ``k``."""
+    """The result of :func:`psis`.
+
+    Attributes:
+        weights: The smoothed weights, on the scale of the given ones and cut from their graph.
+        k: The fitted shape of the tail, ``[*batch]``.
+    """
 
     weights: Weights
     k: Tensor
 
 
 def psis(weights: WeightsLike) -> Smoothed:
-    """Replace the largest weights by the quantiles of a generalised Pareto distribution fitted to them."""
+    r"""Replace the largest weights by the quantiles of a generalised Pareto distribution fitted to them.
+
+    The tail is the largest :math:`\min(n/5, 3\sqrt n)` of the :math:`n` weights that are not zero. Smoothing
+    trades a small bias for a finite variance, and can be trusted up to :math:`\hat k = 0.7`.
+
+    Where there is no tail to fit, the weights come back unchanged, and ``k`` says why: -inf if the largest weights
+    are equal, +inf if a few outweigh all the rest, and NaN if there are too few draws or distinct values.
+
+    Example:
+        >>> quantiles = (torch.arange(1000) + 0.5) / 1000
+        >>> tis.psis(-0.9 * quantiles.log()).k
+        tensor(0.8443)
+    """
     weights = as_weights(weights)
-    log = weights.log.detach()
-    m = math.ceil(min(weights.n / 5, 3 * math.sqrt(weights.n)))
-    if m < 5:
-        return Smoothed(weights, torch.full_like(log[0], math.nan))
-    top, index = log.movedim(0, -1).topk(m + 1)
-    peak = top[..., :1].double()
-    scaled = (top.double() - peak).exp().flip(-1)
-    cutoff, excess = scaled[..., :1], scaled[..., 1:] - scaled[..., :1]
-    points = 30 + int(math.sqrt(m))
-    grid = 1 - (points / (torch.arange(points).to(excess) + 0.5)).sqrt()
-    theta = grid / (3 * excess[..., int(m / 4 + 0.5) - 1, None]) + 1 / excess[..., -1:]
-    shapes = torch.log1p(-theta[..., None] * excess[..., None, :]).mean(-1)
-    posterior = (m * ((-theta / shapes).log() - shapes - 1)).softmax(-1)
+    tail = _Tail(weights)
+    k, scale, fitted = tail.fit()
+    levels = (tail.rank + 0.5) / tail.length
+    log_levels = levels.clamp(max=1).log()
+    excess = scale * torch.where(k == 0, -log_levels, torch.expm1(-k * log_levels) / k)
+    smoothed = ((tail.cutoff - tail.peak).exp() + excess).clamp(max=1).log() + tail.peak
+    top = torch.where(fitted & tail.inside, smoothed, tail.top).to(tail.rows)
+    log = tail.rows.scatter(-1, tail.index, top).T.reshape(weights.log.shape)
+    return Smoothed(Weights._adopt(log), k.reshape(weights.batch_shape).to(log))
+
+
+def pareto_k(weights: Weights) -> Tensor:
+    """The ``k`` of :func:`psis`, without the smoothing."""
+    return _Tail(weights).fit()[0].reshape(weights.batch_shape).to(weights.log)
+
+
+class _Tail:
+    """The largest log-weights in float64, one row for each batch element, in descending order.
+
+    Zeros and ties make the tails differ in length, so ``inside`` marks the entries of each.
+    """
+
+    def __init__(self, weights: Weights) -> None:
+        n = weights.n
+        self.rows = weights.log.detach().reshape(n, -1).T.contiguous()
+        top, self.index = self.rows.topk(min(math.ceil(min(n / 5, 3 * math.sqrt(n))) + 1, n))
+        self.top, self.peak = top.double(), top[:, :1].double()
+        self.rank = torch.arange(top.shape[-1]).to(self.top)
+        self.count = n - self.rows.isneginf().count_nonzero(-1).unsqueeze(-1).double()
+        planned = (self.count / 5).minimum(3 * self.count.sqrt()).ceil().long().clamp(max=top.shape[-1] - 1)
+        self.cutoff = self.top.gather(-1, planned).maximum(self.peak - _LOG_RANGE)
+        self.inside = self.top > self.cutoff
+        self.length = self.inside.sum(-1, keepdim=True).double()
+
+    def fit(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The shape, the scale relative to the largest weight, and where a fit was made. Each is ``[rows, 1]``."""
+        excess = -(self.top - self.peak).exp() * (self.cutoff - self.top).expm1()
+        k, scale = _fit_pareto(excess.masked_fill(~self.inside, 0), self.length.clamp(min=1))
+        round_off = torch.finfo(self.rows.dtype).eps * (64 + 2 * self.peak.abs().clamp(max=1e4))
+        level = self.top >= self.peak - round_off
+        distinct = ((self.top[:, :-1] > self.top[:, 1:]) & (self.inside & ~level)[:, :-1]).sum(-1, keepdim=True) + 1
+        enough = self.count >= FEWEST_DRAWS
+        fitted = enough & (distinct >= _SHORTEST_TAIL) & k.isfinite() & (scale > 0)
+        # With no fit, the weights may still be plainly bounded, or plainly ruled by a few.
+        reason = torch.full_like(k, math.nan)
+        reason = reason.masked_fill(enough & (self.peak - self.cutoff > self.count.log()), math.inf)
+        reason = reason.masked_fill(enough & (level.sum(-1, keepdim=True) >= _SHORTEST_TAIL), -math.inf)
+        return torch.where(fitted, k, reason), scale, fitted
+
+
+def _fit_pareto(excess: Tensor, length: Tensor) -> tuple[Tensor, Tensor]:
+    """The shape and scale for each row's first ``length`` excesses, which descend and are followed by zeros."""
+    points = 30 + length.sqrt().floor()
+    grid = torch.arange(30 + math.isqrt(excess.shape[-1])).to(excess)
+    quartile = excess.gather(-1, (length - (length / 4 + 0.5).floor().clamp(min=1)).long())
+    theta = (1 - (points / (grid + 0.5)).sqrt()) / (3 * quartile) + 1 / excess[:, :1]
+    rows = max(_CACHE_ELEMENTS // (len(grid) * excess.shape[-1]), 1)
+    parts = zip(theta.neg().unsqueeze(-1).split(rows), excess.unsqueeze(-2).split(rows), strict=True)
+    shapes = torch.cat([(a * b).log1p_().sum(-1) for a, b in parts]) / length
+    likelihood = length * ((-theta / shapes).log() - shapes - 1)
+    posterior = likelihood.masked_fill((grid >= points) | likelihood.isnan(), -math.inf).softmax(-1)
     best = (theta * posterior).sum(-1, keepdim=True)
-    k = torch.log1p(-best * excess).mean(-1, keepdim=True)
-    sigma, k = -k / best, (m * k + 5) / (m + 10)
-    levels = (torch.arange(m).to(excess) + 0.5) / m
-    tail = (cutoff + sigma * torch.expm1(-k * torch.log1p(-levels)) / k).clamp(max=1).log() + peak
-    tail = torch.where(k.isfinite(), tail.flip(-1).to(log), top[..., :m])
-    smoothed = log.movedim(0, -1).scatter(-1, index[..., :m], tail).movedim(-1, 0)
-    return Smoothed(Weights(smoothed), k.squeeze(-1).to(log))
+    k = torch.log1p(-best * excess).sum(-1, keepdim=True) / length
+    return (length * k + 5) / (length + 10), -k / best  # a weak prior, worth ten draws, pulls k toward 1/2

@@ -48,8 +48,9 @@ class Report:
     Attributes:
         n: The number of weights.
         ess, max_weight, cv, entropy: Their summaries, as in :class:`Weights`. Shape ``[*batch]``.
-        pareto_k: The fitted shape of their upper tail; NaN where there were too few draws to fit one.
+        pareto_k: The fitted shape of their upper tail; NaN where none could be fitted (see :func:`psis`).
         findings: What the checks noticed.
+        criteria: The thresholds that the figures were held to, in words.
     """
 
     n: int
@@ -59,6 +60,7 @@ class Report:
     entropy: Tensor
     pareto_k: Tensor
     findings: tuple[Finding, ...] = ()
+    criteria: str = ""
 
     @property
     def reliable(self) -> Tensor:
@@ -94,7 +96,10 @@ class Report:
         }
         medians = {name: values.nanmedian() for name, values in figures.items()}
         shown = ", ".join(f"{name} {float(m):.4g}" for name, m in medians.items() if not m.isnan())
-        return "\n".join([f"Verdict: {head}", f"  n {self.n}, {shown}", *(f"  - {f}" for f in self.findings)])
+        lines = [f"Verdict: {head}", f"  n {self.n}, {shown}"]
+        if self.criteria:
+            lines.append(f"  Healthy: {self.criteria}")
+        return "\n".join(lines + [f"  - {finding}" for finding in self.findings])
 
     def __repr__(self) -> str:
         return f"Report({self.verdict}, n={self.n}, findings={[f.code for f in self.findings]})"

@@ -1,6 +1,6 @@
 """Resampling: indices drawn in proportion to the weights."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
@@ -14,18 +14,26 @@ from .weights import Weights, WeightsLike, as_weights, require_mass
 def resample(
     weights: WeightsLike, m: int | None = None, *, method: str = "systematic", seed: int | None = None
 ) -> Tensor:
-    """Draw ``m`` indices (``n`` by default) for each batch element. Shape ``[m, *batch]``.
+    r"""Draw ``m`` indices (``n`` by default) for each batch element, never one of zero weight. Shape ``[m, *batch]``.
+
+    Args:
+        weights: Log-weights ``[n, *batch]``.
+        m: How many to draw.
+        method: ``"systematic"``, ``"stratified"``, ``"residual"`` and ``"multinomial"`` take index i
+            :math:`m W_i` times on average, and return the indices in ascending order; the first adds the least
+            noise. ``"without_replacement"`` draws one by one from what is left, and returns them in that order.
+        seed: Makes the call repeatable.
 
     Example:
         >>> tis.resample(tis.Weights(torch.tensor([0.25, 0.75]).log()), 4)
         tensor([0, 1, 1, 1])
     """
-    weights = as_weights(weights)
+    weights = as_weights(weights).detach()
     m = weights.n if m is None else check_count("m", m)
-    check_choice("method", method, ["systematic"])
+    check_choice("method", method, METHODS)
     require_mass(weights, "resample")
     with seeded(seed):
-        return systematic(weights, m)
+        return METHODS[method](weights, m)
 
 
 def systematic(weights: Weights, m: int, offset: Tensor | None = None) -> Tensor:
@@ -33,17 +41,71 @@ def systematic(weights: Weights, m: int, offset: Tensor | None = None) -> Tensor
 
     ``offset`` is uniform on [0, 1), of shape ``[*batch]``. Where every weight is zero, the indices are 0.
     """
-    options: dict[str, Any] = {"dtype": torch.float64, "device": weights.log.device}
-    offset = torch.rand(weights.batch_shape, **options) if offset is None else offset.double()
-    return _invert_cdf(weights, (torch.arange(m, **options) + offset.unsqueeze(-1)) / m)
+    offset = _noise(weights, 1).uniform_() if offset is None else offset.double().unsqueeze(-1)
+    return _invert_cdf(_rows(weights), (torch.arange(m, device=offset.device) + offset).div_(m)).movedim(-1, 0)
 
 
-def _invert_cdf(weights: Weights, levels: Tensor) -> Tensor:
-    """The draws at ``levels`` (``[*batch, m]``) of the cumulative weights, never one of zero weight."""
-    cdf = weights.detach().normalized.movedim(0, -1).contiguous().cumsum(-1, dtype=torch.float64)
+def _stratified(weights: Weights, m: int) -> Tensor:
+    levels = _noise(weights, m).uniform_().add_(torch.arange(m, device=weights.log.device)).div_(m)
+    return _invert_cdf(_rows(weights), levels).movedim(-1, 0)
+
+
+def _multinomial(weights: Weights, m: int) -> Tensor:
+    # Running sums of exponentials are sorted uniforms, which are searched for in one pass over memory.
+    sums = _noise(weights, m + 1).exponential_().cumsum_(-1)
+    return _invert_cdf(_rows(weights), sums[..., :m] / sums[..., m:]).movedim(-1, 0)
+
+
+def _residual(weights: Weights, m: int) -> Tensor:
+    expected = _rows(weights)
+    expected *= m / expected.sum(-1, keepdim=True)
+    counts = (expected + min(1e-6, 0.5 / weights.n)).long()  # 0.9999999 copies is one, to round-off
+    left = m - counts.sum(-1, keepdim=True)
+    sums = _noise(weights, int(left.max()) + 1).exponential_().cumsum_(-1)
+    levels = sums / sums.gather(-1, left)  # below 1 for as many as are left
+    counts.scatter_add_(-1, _invert_cdf(expected.sub_(counts).clamp_(min=0), levels), (levels < 1).long())
+    slots = torch.arange(m, device=counts.device).expand(*weights.batch_shape, m).contiguous()
+    return torch.searchsorted(counts.cumsum_(-1), slots, right=True).movedim(-1, 0)
+
+
+def _without_replacement(weights: Weights, m: int) -> Tensor:
+    available = weights.n - int(weights.log.isneginf().count_nonzero(0).max())
+    if m > available:
+        raise ValueError(
+            f"cannot take {m} draws without replacement: only {available} have a weight above zero. "
+            "Take fewer, or use another method."
+        )
+    log = weights.log.movedim(0, -1)
+    gumbel = _noise(weights, weights.n).exponential_().clamp_(min=1e-300).log_().neg_()
+    return gumbel.add_(log - log.amax(-1, keepdim=True)).topk(m).indices.movedim(-1, 0)
+
+
+METHODS: dict[str, Callable[[Weights, int], Tensor]] = {
+    "systematic": systematic,
+    "stratified": _stratified,
+    "residual": _residual,
+    "multinomial": _multinomial,
+    "without_replacement": _without_replacement,
+}
+
+
+def _noise(weights: Weights, m: int) -> Tensor:
+    """Room for random numbers ``[*batch, m]``. Float32 has too few of them for more than a few million draws."""
+    return weights.log.new_empty((*weights.batch_shape, m), dtype=torch.float64)
+
+
+def _rows(weights: Weights) -> Tensor:
+    """A new float64 tensor ``[*batch, n]`` of the weights over their largest."""
+    log = weights.log.detach().movedim(0, -1).to(torch.float64, memory_format=torch.contiguous_format, copy=True)
+    return log.sub_(log.amax(-1, keepdim=True).nan_to_num(neginf=0)).exp_()
+
+
+def _invert_cdf(mass: Tensor, levels: Tensor) -> Tensor:
+    """The indices at ``levels`` of the cumulative ``mass``, never one of zero mass. ``mass`` is overwritten."""
+    cdf = mass.cumsum_(-1)
     total = cdf[..., -1:].contiguous()
-    last = torch.searchsorted(cdf, total).clamp(max=weights.n - 1)
-    return torch.searchsorted(cdf, levels * total, right=True).minimum(last).movedim(-1, 0)
+    last = torch.searchsorted(cdf, total).clamp(max=cdf.shape[-1] - 1)
+    return torch.searchsorted(cdf, (levels * total).contiguous(), right=True).clamp_(max=last)
 
 
 def take(samples: Any, index: Tensor) -> Any:

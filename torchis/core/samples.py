@@ -1,30 +1,23 @@
 """Weighted samples: what every sampler returns."""
 
-import math
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..runtime.checks import check_values
 from .estimate import Estimate, log_mean_estimate
-from .report import Report
+from .lineage import Lineage, align, error_of_sum
+from .report import Finding, Report
 from .resampling import resample, take
-from .verdict import diagnose
+from .verdict import diagnose, diagnose_terms
 from .weights import Weights, WeightsLike, as_float_tensor, as_weights, require_mass
 
-
-@dataclass(frozen=True, eq=False)
-class Lineage:
-    """Which of ``count`` independent sources each draw descends from. ``index`` is ``[n, *batch]``.
-
-    Copies made by resampling carry no new information, so standard errors treat each family as one draw.
-    """
-
-    index: Tensor
-    count: int
+Function = Callable[[Any], Tensor]
+_LARGEST_EXPONENT = 80.0  # that float32 can take
 
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)
@@ -60,67 +53,171 @@ class WeightedSamples:
         lineage: Lineage | None = None,
     ) -> None:
         weights = as_weights(weights)
+        if isinstance(samples, np.ndarray | list):
+            samples = torch.tensor(samples)
         named = samples if isinstance(samples, Mapping) else {"samples": samples}
         for name, value in named.items():
             check_leading_shape(name, value, weights)
         vars(self).update(
             samples=samples,
             weights=weights,
-            log_evidence=log_mean_estimate(weights) if log_evidence is None else log_evidence,
+            log_evidence=log_mean_estimate(weights, lineage) if log_evidence is None else log_evidence,
             report=diagnose(weights) if report is None else report,
             lineage=lineage,
         )
 
-    def expectation(self, f: Callable[[Any], Tensor], *, self_normalized: bool = True) -> Estimate:
+    def expectation(self, f: Function, *, self_normalized: bool = True) -> Estimate:
         r"""Estimate :math:`E[f]` under the target. ``f`` maps the samples to ``[n, *batch, *shape]``.
 
         The self-normalised estimate is :math:`\sum_i W_i f_i`, with a bias of order :math:`1/n`. The direct one,
-        :math:`\frac1n \sum_i w_i f_i`, is unbiased, but needs a normalised target.
+        :math:`\frac1n \sum_i w_i f_i`, is unbiased, but needs a normalised target. The estimate's ``report``
+        judges each of its entries by the terms :math:`|f_i| w_i`.
         """
-        require_mass(self.weights, "take an expectation")
         values = self._values(f)
-        shape = self.weights.log.shape + (1,) * (values.ndim - self.weights.log.ndim)
-        normalized = self.weights.normalized.reshape(shape)
-        value = (normalized * values).sum(0)
-        terms = (normalized * (values - value if self_normalized else values)).detach()
+        if self_normalized:
+            estimate = self._average(align(self.weights.normalized, values), values)
+        else:
+            estimate = self._direct(values)
+        log_terms = align(self.weights.log_normalized.detach(), values) + values.detach().abs().log()
         if self.lineage is not None:
-            index = self.lineage.index.reshape(shape).expand_as(terms)
-            terms = terms.new_zeros(self.lineage.count, *terms.shape[1:]).scatter_add(0, index, terms)
-        count = len(terms)
-        stderr = terms.std(0) * math.sqrt(count) if count > 1 else torch.full_like(value, math.inf)
-        if not self_normalized:
-            scale = self.weights.log_mean.reshape(shape[1:]).exp()
-            value, stderr = value * scale, stderr * scale.detach()
-        return Estimate(value, stderr, degrees_of_freedom=count - 1, report=self.report)
+            log_terms = self.lineage.totals(Weights._adopt(log_terms).normalized).log()
+        report = diagnose_terms(Weights._adopt(log_terms), self.report, self_normalized=self_normalized)
+        return replace(estimate, report=report)
 
-    def _values(self, f: Callable[[Any], Tensor]) -> Tensor:
-        """``f`` at the samples. It never sees a draw of zero weight, where it may be undefined."""
-        log = self.weights.log
-        samples, zero = self.samples, log.isneginf()
-        if zero.any():
-            own = torch.arange(len(log), device=log.device).reshape(-1, *[1] * (log.ndim - 1))
-            samples = take(samples, torch.where(zero, log.argmax(0), own))
-        values = as_float_tensor(f(samples))
-        check_leading_shape("f(samples)", values, self.weights)
-        values = values.masked_fill(zero.reshape(zero.shape + (1,) * (values.ndim - zero.ndim)), 0)
-        check_values("f(samples)", values, allow_neg_inf=False)
-        return values
+    def mean(self, f: Function | None = None) -> Estimate:
+        """The weighted mean of the samples, or of ``f`` at them. Shape ``[*batch, *event]``."""
+        return self.expectation(_itself if f is None else f)
+
+    def covariance(self, f: Function | None = None) -> Estimate:
+        r""":math:`\sum_i W_i (x_i - \bar x)(x_i - \bar x)^\top` of the samples, or of ``f`` at them.
+
+        The shape is ``[*batch, *event, *event]``, so for scalars it is the variance.
+
+        Example:
+            >>> tis.WeightedSamples(torch.tensor([0.0, 4.0]), torch.tensor([1.0, 3.0]).log()).covariance().value
+            tensor(3.)
+        """
+        values = self._values(_itself if f is None else f)
+        shape = values.shape[1:] + values.shape[self.weights.log.ndim :]
+        normalized = self.weights.normalized.unsqueeze(-1)
+        values = values.reshape(*self.weights.log.shape, -1)
+        centered = values - self._average(normalized, values).value
+        rows = [self._average(normalized, centered * column) for column in centered.split(1, -1)]
+        return replace(
+            rows[0],
+            value=torch.stack([row.value for row in rows], -2).reshape(shape),
+            stderr=torch.stack([row.stderr for row in rows], -2).reshape(shape),
+        )
+
+    def quantile(self, q: float | Sequence[float] | Tensor, f: Function | None = None) -> Estimate:
+        """The least value whose cumulative weight reaches ``q``, for each entry of the samples or of ``f`` at them.
+
+        The shape is ``[*q, *batch, *event]``. The error is that of the cumulative weight there, carried through
+        the quantile function (Woodruff, 1952); it is infinite where the draws do not reach far enough.
+
+        Example:
+            >>> tis.WeightedSamples(torch.tensor([0.0, 4.0]), torch.tensor([1.0, 3.0]).log()).quantile(0.5).value
+            tensor(4.)
+        """
+        levels = torch.as_tensor(q, dtype=torch.float64)
+        if not levels.numel() or not ((levels >= 0) & (levels <= 1)).all():
+            raise ValueError(f"q must lie between 0 and 1; got {levels.tolist()}.")
+        values = self._values(_itself if f is None else f)
+        normalized = align(self.weights.detach().normalized, values)
+        ordered, order = values.sort(0)
+        cdf = normalized.expand_as(values).gather(0, order).cumsum(0, dtype=torch.float64)
+        cdf = cdf / cdf[-1]
+
+        def at(level: Tensor | float) -> Tensor:
+            below = ((cdf < level) | (cdf == 0)).sum(0, keepdim=True)
+            return ordered.gather(0, below.clamp(max=len(cdf) - 1))[0]
+
+        results = []
+        for level in levels.flatten().tolist():
+            value = at(level)
+            share = self._average(normalized, (values <= value).to(values))
+            low, high = level - 2 * share.stderr, level + 2 * share.stderr
+            beyond = (low <= 0) | (high >= 1) | ((1 - level) * align(self.weights.ess, value) < 1)
+            stderr = ((at(high) - at(low)).detach() / 4).masked_fill(beyond, torch.inf)
+            results.append((value, stderr))
+        shape = levels.shape + values.shape[1:]
+        value, stderr = (torch.stack(part).reshape(shape) for part in zip(*results, strict=True))
+        return replace(share, value=value, stderr=stderr)
 
     def resample(
         self, m: int | None = None, *, method: str = "systematic", seed: int | None = None
     ) -> "WeightedSamples":
-        """``m`` equally weighted draws. The log evidence, its error and the report are kept."""
+        """``m`` equally weighted draws, by a method of :func:`resample`.
+
+        The log evidence, its error and the report are kept. Resampling adds noise, so take expectations before it.
+        """
         index = resample(self.weights, m, method=method, seed=seed)
-        lineage = Lineage(index, self.weights.n)
-        if self.lineage is not None:
-            lineage = Lineage(take(self.lineage.index, index), self.lineage.count)
+        report = self.report
+        if method == "without_replacement":
+            biased = Finding(
+                "exhausted",
+                "draws taken without replacement follow the target only while they are few beside the ESS",
+                cause="the heavy draws were used up, so light ones stand in for them",
+                cure="take fewer than ESS/10, or resample with replacement",
+                where=(len(index) > self.weights.ess / 10) & (self.weights.cv > 0.01),
+            )
+            report = report.with_findings(biased)
         return WeightedSamples(
             take(self.samples, index),
             self.weights.log_mean.expand(index.shape),
             log_evidence=self.log_evidence,
-            report=self.report,
-            lineage=lineage,
+            report=report,
+            lineage=Lineage(index, self.weights.n) if self.lineage is None else self.lineage.resampled(index),
         )
+
+    def with_weights(self, weights: WeightsLike) -> "WeightedSamples":
+        """The same draws under smoothed, truncated or clipped weights.
+
+        The log evidence and the report are kept: taming the weights hides a poor proposal but does not mend it.
+
+        Example:
+            >>> s = tis.WeightedSamples(torch.randn(100), torch.randn(100))
+            >>> s.with_weights(tis.psis(s.weights).weights).report is s.report
+            True
+        """
+        weights = as_weights(weights)
+        if weights.log.shape != self.weights.log.shape:
+            raise ValueError(f"weights has shape {list(weights.log.shape)}; expected {list(self.weights.log.shape)}.")
+        return WeightedSamples(
+            self.samples, weights, log_evidence=self.log_evidence, report=self.report, lineage=self.lineage
+        )
+
+    def _average(self, normalized: Tensor, values: Tensor) -> Estimate:
+        # The weights sum to 1 only to round-off, which a second pass keeps from scaling a large common offset.
+        rough = (normalized * values).sum(0).detach()
+        value = rough + (normalized * (values - rough)).sum(0)
+        stderr, freedom = error_of_sum(normalized * (values - value), self.lineage)
+        # The delta method leaves out that the draws pull the mean toward themselves: one lone draw would claim 0.
+        lone = align(self.weights.max_weight, value) > 1 - 1e-3
+        return Estimate(value, stderr.masked_fill(lone, torch.inf), degrees_of_freedom=freedom, report=self.report)
+
+    def _direct(self, values: Tensor) -> Estimate:
+        # Draws where f is zero may have far the largest weights, so the others set the scale.
+        log = align(self.weights.log, values)
+        shift = torch.where(values != 0, log.detach(), -torch.inf).amax(0).nan_to_num(neginf=0)
+        terms = (log - shift).clamp(max=_LARGEST_EXPONENT).exp() * values / self.weights.n
+        stderr, freedom = error_of_sum(terms, self.lineage)
+        unit = shift.double().exp()
+        return Estimate((terms.sum(0) * unit).to(terms), (stderr * unit).to(terms), degrees_of_freedom=freedom)
+
+    def _values(self, f: Function) -> Tensor:
+        """``f`` at the samples. It never sees a draw of zero weight, where it may be undefined."""
+        require_mass(self.weights, "take an expectation")
+        log = self.weights.log
+        samples, zero = self.samples, log.isneginf()
+        if zero.any():
+            own = align(torch.arange(len(log), device=log.device), log)
+            samples = take(samples, torch.where(zero, log.argmax(0), own))
+        values = as_float_tensor(f(samples))
+        check_leading_shape("f(samples)", values, self.weights)
+        values = values.masked_fill(align(zero, values), 0)
+        check_values("f(samples)", values, allow_neg_inf=False)
+        return values
 
     def __repr__(self) -> str:
         batch = self.weights.batch_shape
@@ -128,7 +225,16 @@ class WeightedSamples:
         return f"{type(self).__name__}(n={self.weights.n}, {summary}, {self.report.verdict})"
 
 
+def _itself(samples: Any) -> Tensor:
+    if isinstance(samples, Mapping):
+        raise TypeError(f"the samples are a dict of {list(samples)}; choose with a function, as in lambda s: s[name].")
+    return samples
+
+
 def check_leading_shape(name: str, value: Tensor, weights: Weights) -> None:
+    """Raise unless ``value`` is a tensor ``[n, *batch, ...]`` for these weights."""
+    if not isinstance(value, Tensor):
+        raise TypeError(f"{name} must be a tensor; got {type(value).__name__}.")
     if value.shape[: weights.log.ndim] != weights.log.shape:
         raise ValueError(
             f"{name} has shape {list(value.shape)}; expected it to begin with {list(weights.log.shape)}, "

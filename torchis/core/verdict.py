@@ -1,13 +1,20 @@
 """The rules that turn weights into a verdict."""
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from .pareto import psis
+from . import pareto
 from .report import Finding, Report
 from .weights import Weights, WeightsLike, as_weights
+
+_FEWEST_EQUAL = 10  # equal weights that are taken to show an exact proposal
+_FEWEST_CONTRIBUTIONS = 20
+_WEIGHT_CRITERIA = "ESS above n/2 (alarm below n/10), largest weight below 0.1, CV below 1, Pareto k below 0.5"
+_TERM_CRITERIA = f"for the terms |f|·w shown above, ESS above {_FEWEST_CONTRIBUTIONS} and Pareto k below 0.5"
+_WEIGHT_CODES = {"no_mass", "too_few_draws", "low_ess", "modest_ess", "dominant_weight", "heavy_tail", "slight_tail"}
 
 
 def summarize(weights: Weights, *, pareto_k: Tensor | None = None) -> Report:
@@ -25,30 +32,161 @@ def summarize(weights: Weights, *, pareto_k: Tensor | None = None) -> Report:
 
 
 def diagnose(weights: WeightsLike) -> Report:
-    """Judge a large sample of independent weights by its ESS and the shape of its tail."""
+    """Judge a large sample of independent log-weights ``[n, *batch]``.
+
+    It raises an alarm if the ESS is below n/10, if one draw holds over a tenth of the weight, or if the tail is
+    that of an infinite variance. No check of the weights can see a mode that no draw came near. For a given
+    expectation, see the ``report`` of :meth:`WeightedSamples.expectation`.
+
+    Example:
+        >>> tis.diagnose(torch.zeros(1000)).verdict
+        'reliable'
+        >>> [finding.code for finding in tis.diagnose(5 * torch.randn(1000)).findings]
+        ['low_ess', 'dominant_weight', 'heavy_tail']
+    """
     weights = as_weights(weights).detach()
-    report = summarize(weights, pareto_k=psis(weights).k)
+    n, count = weights.n, _count(weights)
+    report = replace(summarize(weights, pareto_k=pareto.pareto_k(weights)), criteria=_WEIGHT_CRITERIA)
+    ess, some = report.ess, count > 0
+    wasted = (count < n / 2) & (ess > count / 10)  # the zeros are at fault, not the spread of the others
+    low = some & (ess < n / 10)
     return report.with_findings(
+        Finding(
+            "no_mass",
+            "every weight is zero",
+            cause="no draw fell where the target has mass",
+            cure="use a proposal with wider support, or move it",
+            where=~some,
+        ),
         Finding(
             "too_few_draws",
             "cannot assess the tail of the weights",
-            cause="a tail fit needs more than 20 draws",
+            cause=f"a tail fit needs at least {pareto.FEWEST_DRAWS} draws of nonzero weight",
             cure="take more draws",
-            where=torch.full_like(report.ess, weights.n <= 20, dtype=torch.bool),
+            where=some & (count < pareto.FEWEST_DRAWS) & ~((report.cv < 1e-3) & (n >= _FEWEST_EQUAL)),
             severity="unknown",
         ),
         Finding(
             "low_ess",
             "the effective sample size is below n/10",
-            cause="the proposal is far from the target",
-            cure="adapt the proposal, or use AIS",
-            where=report.ess < weights.n / 10,
+            cause="most draws fall outside the target's support",
+            cure="map the proposal onto that support",
+            where=low & wasted,
         ),
         Finding(
+            "low_ess",
+            "the effective sample size is below n/10",
+            cause="the proposal is far from the target, or the dimension is high",
+            cure="adapt the proposal, or use AIS",
+            where=low & ~wasted,
+        ),
+        Finding(
+            "modest_ess",
+            "the effective sample size is below n/2, and so the CV is above 1",
+            cause="the proposal fits the target loosely",
+            cure="none is needed, but an adapted proposal would reach this error with fewer draws",
+            where=some & ~low & (ess < n / 2),
+            severity="note",
+        ),
+        Finding(
+            "dominant_weight",
+            "one draw holds more than a tenth of the weight",
+            cause="the proposal rarely reaches where the target has its mass",
+            cure="take more draws, from a wider proposal",
+            where=report.max_weight > max(0.1, 10 / n),  # among few draws, a tenth is no great share
+        ),
+        *_tail_findings(
+            report,
+            count,
             "heavy_tail",
-            "Pareto k is above 0.7",
+            "the weights",
             cause="the proposal's tails are lighter than the target's",
-            cure="use a proposal with heavier tails",
-            where=(report.pareto_k > 0.7) & (report.cv > 0.01),
+            cure="use a proposal with heavier tails (Student-t, a defensive mixture), or AIS",
         ),
     )
+
+
+def diagnose_terms(terms: Weights, of_weights: Report | None = None, *, self_normalized: bool = False) -> Report:
+    """Judge the estimate of an expectation by its terms :math:`|f_i| w_i`, of shape ``[n, *batch, *shape]``.
+
+    The findings ``of_weights`` carry over. For the direct estimator, those of :func:`diagnose` do not: a proposal
+    made for a rare event has dreadful weights, but only where f is zero.
+    """
+    count = _count(terms)
+    report = replace(summarize(terms, pareto_k=pareto.pareto_k(terms)), criteria=_TERM_CRITERIA)
+    inherited = [
+        replace(finding, where=_broadcast(finding.where, count.shape))
+        for finding in (of_weights.findings if of_weights else ())
+        if self_normalized or finding.code not in _WEIGHT_CODES
+    ]
+    return report.with_findings(
+        *inherited,
+        Finding(
+            "no_contributions",
+            "f is zero at every draw that has weight, so the error of 0 means nothing",
+            cause="the proposal never reached where f is not zero",
+            cure="move the proposal there, as tail_probability does",
+            where=count == 0,
+        ),
+        Finding(
+            "few_contributions",
+            f"fewer than {_FEWEST_CONTRIBUTIONS} effective draws carry this estimate",
+            cause="the proposal rarely reaches where |f|·w is large",
+            cure="take more draws, or move the proposal there",
+            where=(count > 0) & (report.ess < min(_FEWEST_CONTRIBUTIONS, terms.n / 10)),
+        ),
+        Finding(
+            "too_few_draws",
+            "cannot assess the tail of |f|·w",
+            cause=f"a tail fit needs at least {pareto.FEWEST_DRAWS} draws",
+            cure="take more draws",
+            where=torch.full_like(count, not self_normalized and _had_too_few(of_weights), dtype=torch.bool),
+            severity="unknown",
+        ),
+        *_tail_findings(
+            report,
+            count,
+            "heavy_tail_of_terms",
+            "the terms |f|·w",
+            cause="the proposal's tails are lighter than those of |f| times the target",
+            cure="use a proposal with heavier tails, and check that f has a mean",
+        ),
+    )
+
+
+def _tail_findings(report: Report, count: Tensor, code: str, subject: str, *, cause: str, cure: str) -> list[Finding]:
+    # k̂ is blind to scale, so round-off or a ripple on bounded weights can give any value. Under an infinite
+    # variance the largest weight, over the mean, grows at least as √n; a tail far below that moves no estimate.
+    material = report.max_weight * count > 3 + count.sqrt() / 10
+    k = report.pareto_k
+    messages = {
+        f"Pareto k is above 0.7: {subject} have an infinite variance, and more draws will hardly help": k > 0.7,
+        f"Pareto k is above 0.5: {subject} may have an infinite variance, and the error be too small": (
+            (k > 0.5) & (k <= 0.7)
+        ),
+    }
+    slight = Finding(
+        "slight_tail",
+        f"Pareto k is above 0.5, but the largest of {subject} are too near their mean to matter",
+        cause="values that are nearly equal, or bounded",
+        cure="none is needed",
+        where=(k > 0.5) & ~material & (report.cv > 0.01),
+        severity="note",
+    )
+    return [
+        *(Finding(code, text, cause=cause, cure=cure, where=at & material) for text, at in messages.items()),
+        slight,
+    ]
+
+
+def _had_too_few(report: Report | None) -> bool:
+    return report is not None and report.n < pareto.FEWEST_DRAWS and report.verdict == "cannot assess"
+
+
+def _count(weights: Weights) -> Tensor:
+    """How many weights are not zero."""
+    return weights.n - weights.log.isneginf().count_nonzero(0)
+
+
+def _broadcast(where: Tensor, shape: torch.Size) -> Tensor:
+    return where.reshape(where.shape + (1,) * (len(shape) - where.ndim)).expand(shape)

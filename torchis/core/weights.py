@@ -20,6 +20,8 @@ def as_float_tensor(values: Any) -> Tensor:
     if isinstance(values, np.ndarray):
         # Torch takes neither negative strides, foreign byte order nor read-only memory.
         values = np.require(values, values.dtype.newbyteorder("="), ["C", "W"])
+        if values.dtype.kind == "f" and values.itemsize > 8:
+            values = values.astype(np.float64)
     tensor = torch.as_tensor(values)
     if tensor.is_complex():
         raise TypeError(f"expected real numbers; got {tensor.dtype}.")
@@ -53,6 +55,13 @@ class Weights:
             check_values("log_weights", log, cure=cure)
         self._log: Tensor = log
 
+    @classmethod
+    def _adopt(cls, log_weights: Tensor) -> "Weights":
+        """Weights on a floating tensor that nothing will change, with no copy and no check."""
+        weights = cls.__new__(cls)
+        weights._log = log_weights
+        return weights
+
     @property
     def log(self) -> Tensor:
         """The log-weights as given. Shape ``[n, *batch]``."""
@@ -72,7 +81,7 @@ class Weights:
         """The weights over the largest one, their sum (1 where all are zero), and the log of the largest."""
         peak = self._log.detach().amax(0)
         empty = peak.isneginf()
-        scaled = (self._log - peak.masked_fill(empty, 0)).exp()
+        scaled = (self._log - peak.masked_fill(empty, 0)).exp_()
         return scaled, scaled.sum(0).masked_fill(empty, 1), peak
 
     @property
@@ -114,19 +123,22 @@ class Weights:
         """
         scaled, total, peak = self._scaled()
         empty = peak.isneginf()
-        return (total.square() / scaled.square().sum(0).masked_fill(empty, 1)).masked_fill(empty, 0)
+        ess = total * (total / scaled.square().sum(0).masked_fill(empty, 1))
+        return ess.clamp(max=self.n).masked_fill(empty, 0)
 
     @property
     def max_weight(self) -> Tensor:
         r"""The largest normalised weight, from :math:`1/n` to 1. Shape ``[*batch]``."""
-        return self.normalized.amax(0)
+        scaled, total, _ = self._scaled()
+        return scaled.amax(0) / total
 
     @property
     def cv(self) -> Tensor:
         r"""Coefficient of variation :math:`\sqrt{n \sum_i W_i^2 - 1}`; infinite where every weight is zero."""
         scaled, total, peak = self._scaled()
         # Summing squared deviations avoids the cancellation in n/ESS - 1 when the weights are nearly equal.
-        variance = (scaled * (self.n / total) - 1).square().mean(0)
+        mean = total / self.n
+        variance = (scaled - mean).square().mean(0) / mean.square()
         equal = variance == 0  # where the square root has no gradient
         cv = variance.masked_fill(equal, 1).sqrt().masked_fill(equal, 0)
         return cv.masked_fill(peak.isneginf(), math.inf)
@@ -139,7 +151,7 @@ class Weights:
 
     def detach(self) -> "Weights":
         """The same weights, cut from the graph."""
-        return Weights(self._log.detach(), validate=False)
+        return Weights._adopt(self._log.detach())
 
     def __len__(self) -> int:
         return self.n

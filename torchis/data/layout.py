@@ -137,11 +137,9 @@ def _first_data_row(rows: list[list[str]], numeric: list[int]) -> int:
         if all(map(is_number, values)):
             start = i if start is None else start
             break
-        if all(_is_name(value) for value in values[1:] or values):
-            if _is_name(values[0]) or not values[0]:
-                start = None  # a header: whatever stood above it was a title
-                continue
-        if start is None and any(value and not _is_name(value) for value in values):
+        if all(map(_is_name, values[1:] if values[1:] and not values[0] else values)):
+            start = None  # a header: whatever stood above it was a title
+        elif start is None and any(value and not _is_name(value) for value in values):
             start = i
     if start is None:
         raise ValueError("found no row of numbers")

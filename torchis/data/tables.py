@@ -64,7 +64,11 @@ class Table:
         return columns[1:] if self.names[0] in ("", "Unnamed: 0") and columns[0] == 0 and columns[1:] else columns
 
     def column(self, name: str) -> np.ndarray:
-        """The column with this name, whatever its case and spacing, or at this position from 1. Shape ``[rows]``."""
+        """The numbers in the column that :meth:`index` finds. Shape ``[rows]``."""
+        return self.numbers([self.index(name)])[:, 0]
+
+    def index(self, name: str) -> int:
+        """The index of the column with this name, whatever its case and spacing, or at this position from 1."""
         for key in (tidy, simplify):
             for header in [self.names, *self.layout.headers]:
                 found = [j for j, cell in enumerate(header) if key(cell) == key(name)]
@@ -72,9 +76,9 @@ class Table:
                     places = [j + 1 for j in found]
                     raise ValueError(f"{self.path}: columns {places} are all named {name!r}; choose by position.")
                 if found:
-                    return self.numbers(found)[:, 0]
+                    return found[0]
         if name.isdecimal() and 1 <= int(name) <= self.layout.width:
-            return self.numbers([int(name) - 1])[:, 0]
+            return int(name) - 1
         raise ValueError(f"{self.path}: there is no column {name!r}, only {self.names[:20]}.")
 
     def numbers(self, columns: list[int] | None = None) -> np.ndarray:

@@ -10,7 +10,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from ..core.pareto import psis
+from ..core.pareto import pareto_k
 from ..core.samples import WeightedSamples
 from ..core.weights import Weights, WeightsLike, as_float_tensor
 
@@ -128,5 +128,5 @@ def _summaries(weights: Weights) -> dict[str, Tensor]:
         "cv": weights.cv,
         "entropy": weights.entropy,
         "log_mean": weights.log_mean,
-        "pareto_k": psis(weights).k,
+        "pareto_k": pareto_k(weights),
     } | ({"ess_min": ess.min()} if weights.batch_shape else {})

@@ -28,7 +28,7 @@ class _Constrained(TransformedDistribution):
     """A transformed distribution that knows its support; torch's takes a shifted half-line for the whole line."""
 
     def __init__(self, base: Distribution, support: Constraint) -> None:
-        super().__init__(base, [_bijection(support)], validate_args=False)
+        super().__init__(base, [_require_bijection(support)], validate_args=False)
         self._constraint = support
 
     @property
@@ -54,14 +54,23 @@ def constrain(proposal: Proposal, support: Constraint) -> Distribution:
     return _Constrained(as_distribution(proposal), support)
 
 
-def _bijection(support: Constraint) -> Transform:
+def bijection(support: Constraint) -> Transform | None:
+    """A smooth one-to-one map from unconstrained numbers onto ``support``, or None if torch has none."""
+    while isinstance(support, constraints.independent | constraints.MixtureSameFamilyConstraint):
+        support = support.base_constraint
     try:
         return biject_to(support)
     except NotImplementedError:
+        return None
+
+
+def _require_bijection(support: Constraint) -> Transform:
+    if (transform := bijection(support)) is None:
         raise ValueError(
             f"torch has no smooth one-to-one map onto support={support!r}. Use a continuous constraint such as "
             "constraints.positive, interval or simplex; give a covariance by its corr_cholesky factor and scales."
-        ) from None
+        )
+    return transform
 
 
 class Chart:
@@ -69,10 +78,12 @@ class Chart:
 
     def __init__(self, event_shape: torch.Size, support: Constraint | None) -> None:
         self.event_shape, self.support = event_shape, support
-        self._map = _bijection(constraints.real if support is None else support)
+        self._map = _require_bijection(constraints.real if support is None else support)
         if self._map.codomain.event_dim > len(event_shape):
             raise ValueError(f"support={support!r} does not fit events of shape {list(event_shape)}.")
-        self._free_shape = torch.Size(self._map.inverse_shape(event_shape))
+        shape = self._map.inverse_shape(event_shape)  # to which batched bounds add leading axes
+        dims = len(event_shape) + self._map.domain.event_dim - self._map.codomain.event_dim
+        self._free_shape = torch.Size(shape[len(shape) - dims :])
         self.dim = self._free_shape.numel()
 
     def coordinates(self, x: Tensor) -> Tensor:

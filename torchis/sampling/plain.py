@@ -2,16 +2,39 @@
 
 from torch.distributions.constraints import Constraint
 
-from ..core.densities import Proposal, Target, as_distribution, draw, log_density
+from ..core.densities import Proposal, Target
 from ..core.samples import WeightedSamples
+from ..core.verdict import diagnose
+from ..core.weights import Weights
 from ..runtime.checks import check_count
+from ..runtime.modes import evaluating
 from ..runtime.seeds import seeded
+from .scoring import CHUNK_SIZE, lost_draws, matched, weigh
 
 
 def importance_sample(
-    target: Target, proposal: Proposal, n: int, *, support: Constraint | None = None, seed: int | None = None
+    target: Target,
+    proposal: Proposal,
+    n: int,
+    *,
+    support: Constraint | None = None,
+    chunk_size: int = CHUNK_SIZE,
+    seed: int | None = None,
 ) -> WeightedSamples:
     r"""Draw :math:`x_i \sim q` and weigh each by :math:`w_i = p(x_i) / q(x_i)`.
+
+    Results are differentiable in the target's parameters, and in the proposal's if it has ``rsample``. Modules run
+    in evaluation mode, and get their own mode back.
+
+    Args:
+        target: A distribution, or a function from draws ``[n, *batch, *event]`` to an unnormalised log density
+            ``[n, *batch]``. For a function with a batch of its own, expand the proposal to that batch.
+        proposal: A distribution, or a module that returns one.
+        n: The number of draws.
+        support: Where a target that is a function is defined. Draws outside weigh zero, and it never sees them.
+        chunk_size: The most draws that the target is given at once. It bounds the memory that the target uses,
+            unless a graph is kept: call under ``torch.no_grad()`` when you need no gradient.
+        seed: Makes the call repeatable, without disturbing torch's generator.
 
     Example:
         >>> from torch.distributions import Normal
@@ -19,8 +42,8 @@ def importance_sample(
         Estimate(0.9... ± 0.004...)
     """
     check_count("n", n)
-    with seeded(seed):
-        distribution = as_distribution(proposal)
-        samples = draw(distribution, n)
-        log_target = log_density(target, samples, len(distribution.event_shape), support=support)
-    return WeightedSamples(samples, log_target - distribution.log_prob(samples))
+    with seeded(seed), evaluating(target, proposal):
+        draws, log_weights = weigh(target, matched(proposal, target), n, support, chunk_size)
+    weights = Weights(log_weights)
+    report = diagnose(weights).with_findings(lost_draws(draws.lost.count_nonzero(0), n))
+    return WeightedSamples(draws.samples, weights, report=report)

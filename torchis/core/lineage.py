@@ -1,0 +1,49 @@
+"""How draws depend on one another, and the standard error of a sum over them."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from .resampling import take
+
+
+@dataclass(frozen=True, eq=False)
+class Lineage:
+    """Which of ``count`` independent sources each draw descends from. ``index`` is ``[n, *batch]``.
+
+    Copies made by resampling carry no new information, so standard errors treat each family as one draw. Where the
+    sources were drawn in fixed numbers from several proposals, ``strata`` holds those numbers, in order.
+    """
+
+    index: Tensor
+    count: int
+    strata: tuple[int, ...] = ()
+
+    def resampled(self, index: Tensor) -> "Lineage":
+        """The lineage of the draws at ``index``."""
+        return replace(self, index=take(self.index, index))
+
+    def totals(self, terms: Tensor) -> Tensor:
+        """The sum of ``terms`` (``[n, *batch, *shape]``) in each family. Shape ``[count, *batch, *shape]``."""
+        index = align(self.index, terms).expand_as(terms)
+        return terms.new_zeros(self.count, *terms.shape[1:]).scatter_add(0, index, terms)
+
+
+def align(leading: Tensor, values: Tensor) -> Tensor:
+    """``leading`` with axes of size 1 appended, so that it broadcasts against the first axes of ``values``."""
+    return leading.reshape(leading.shape + (1,) * (values.ndim - leading.ndim))
+
+
+def error_of_sum(terms: Tensor, lineage: Lineage | None) -> tuple[Tensor, int]:
+    """The standard error of ``terms.sum(0)``, and its degrees of freedom."""
+    terms = terms.detach() if lineage is None else lineage.totals(terms.detach())
+    strata = terms.split(list(lineage.strata)) if lineage is not None and lineage.strata else (terms,)
+    if min(map(len, strata)) < 2:  # one draw shows no spread; pooling errs on the large side
+        strata = (terms,)
+    if len(terms) < 2:
+        return torch.full_like(terms[0], math.inf), 0
+    unit = terms.abs().amax(0).clamp(min=torch.finfo(terms.dtype).tiny)  # or the squares could underflow
+    variance = torch.stack([len(stratum) * (stratum / unit).var(0) for stratum in strata]).sum(0)
+    return unit * variance.sqrt(), len(terms) - len(strata)

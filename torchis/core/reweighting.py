@@ -1,0 +1,48 @@
+"""Weights with their extremes tamed: less variance, at the price of a bias."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..runtime.checks import check_positive
+from .weights import Weights, WeightsLike, as_weights
+
+
+def clip_weights(weights: WeightsLike, upper: float) -> Weights:
+    r""":math:`\min(w_i, c)`. The bound ``upper`` is on the weights, not on their logarithms.
+
+    Example:
+        >>> tis.clip_weights(torch.tensor([1.0, 100.0]).log(), 10).log.exp()
+        tensor([ 1., 10.])
+    """
+    return Weights._adopt(as_weights(weights).log.clamp(max=math.log(check_positive("upper", upper))))
+
+
+def truncate_weights(weights: WeightsLike) -> Weights:
+    r""":math:`\min(w_i, \sqrt n\, \bar w)`, whose variance is finite and whose bias fades as n grows (Ionides, 2008).
+
+    Example:
+        >>> tis.truncate_weights(torch.tensor([1.0, 1.0, 1.0, 9.0]).log()).log.exp()
+        tensor([1., 1., 1., 6.])
+    """
+    weights = as_weights(weights)
+    return Weights._adopt(weights.log.minimum(weights.log_mean + math.log(weights.n) / 2))
+
+
+def exponent_for_ess(log_weights: Tensor, ess: float | Tensor) -> Tensor:
+    r"""The largest :math:`\beta \le 1` for which the weights :math:`w_i^\beta` have that ESS. Float64, ``[*batch]``.
+
+    The search is on :math:`\log \beta`, so it assumes no scale. Where too many weights are zero for any exponent to
+    reach ``ess``, the result is tiny but above zero.
+    """
+    log = log_weights.detach().double()
+    high = log.new_zeros(log.shape[1:])
+    if (untempered := Weights._adopt(log).ess >= ess).all():
+        return high + 1
+    low = high - 700
+    for _ in range(34):
+        middle = (low + high) / 2
+        enough = Weights._adopt(middle.exp() * log).ess >= ess
+        low, high = torch.where(enough, middle, low), torch.where(enough, high, middle)
+    return low.exp().masked_fill(untempered, 1)

@@ -1,0 +1,153 @@
+"""Adaptive importance sampling: fit the proposal on pilot draws, freeze it, then sample afresh."""
+
+import copy
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import torch
+from torch import Tensor, nn
+from torch.distributions import Distribution
+from torch.distributions.constraints import Constraint
+
+from ..core.densities import Proposal, Target, support_of
+from ..core.reweighting import exponent_for_ess
+from ..core.samples import WeightedSamples
+from ..core.weights import Weights, require_mass
+from ..proposals.fitting import fit_mixture, fit_student_t
+from ..proposals.supports import bijection
+from ..runtime.checks import check_choice, check_count, check_positive
+from ..runtime.modes import evaluating, sampling_mode
+from ..runtime.progress import progress_bar
+from ..runtime.seeds import seeded
+from .plain import importance_sample
+from .scoring import CHUNK_SIZE, matched, weigh
+
+_ESS_SHARE = 0.3  # of the draws that have weight: each round moves only as far as keeps this many
+_PATIENCE = 3
+
+# From a proposal to its draws, their tempered weights, and whether those needed no tempering.
+_Pilot = Callable[[Distribution], tuple[Tensor, Weights, bool]]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class AdaptedSamples(WeightedSamples):
+    """:class:`WeightedSamples`, and the fitted ``proposal`` that they were drawn from."""
+
+    proposal: Proposal
+
+
+def adaptive_importance_sample(
+    target: Target,
+    initial: Proposal,
+    n: int,
+    *,
+    method: str = "moments",
+    rounds: int | None = None,
+    pilot_size: int | None = None,
+    components: int = 4,
+    df: float = 5.0,
+    learning_rate: float = 0.05,
+    support: Constraint | None = None,
+    chunk_size: int = CHUNK_SIZE,
+    progress: bool = True,
+    seed: int | None = None,
+) -> AdaptedSamples:
+    r"""Fit a proposal to the target, starting from ``initial``, and take ``n`` weighted draws from it.
+
+    Each round draws from the present proposal and raises the weighted likelihood :math:`\sum_i W_i \log q(x_i)`,
+    which favours proposals that cover the target. While the weights are poor they are tempered, so the proposal
+    travels by safe steps. The pilot draws are thrown away, and the estimate of Z is unbiased. No gradient of the
+    target is needed. A mode that ``initial`` never reaches stays unseen.
+
+    Args:
+        initial: A distribution, or a module that returns one.
+        method: ``"moments"`` fits one Student-t by weighted moments, and ``"em"`` a mixture of them. ``"gradient"``
+            trains a copy of the module ``initial``, such as a flow, with Adam, and leaves it in evaluation mode.
+        rounds: The most refits (50 by default), or the number of gradient steps (300).
+        pilot_size: The draws in each round. By default 256 for gradient steps, and 2,000 or more for refits.
+        components: The size of the mixture, for ``"em"``.
+        df: The degrees of freedom of a refit. ``math.inf`` gives Gaussians, and plain moment matching.
+        learning_rate: Adam's first rate, which falls to zero.
+        progress: Whether a long run shows a bar on a terminal.
+
+    The other arguments are those of :func:`importance_sample`. Refits are mapped onto ``support``.
+
+    Example:
+        >>> from torch.distributions import Normal
+        >>> s = tis.adaptive_importance_sample(Normal(8.0, 0.01), Normal(0.0, 1.0), 1000)
+        >>> s.report.verdict, round(s.proposal.mean.item(), 2)
+        ('reliable', 8.0)
+    """
+    check_count("n", n)
+    by_gradient = check_choice("method", method, ["moments", "em", "gradient"]) == "gradient"
+    rounds = check_count("rounds", (300 if by_gradient else 50) if rounds is None else rounds)
+    with seeded(seed):
+        with sampling_mode(), evaluating(target, initial), progress_bar(rounds, "adapting", enabled=progress) as bar:
+            start = matched(initial, target, "initial")
+            if pilot_size is None:
+                pilot_size = 256 if by_gradient else max(2000, 100 * start.event_shape.numel())
+            check_count("pilot_size", pilot_size, least=10)
+
+            def pilot(distribution: Distribution) -> tuple[Tensor, Weights, bool]:
+                draws, log_weights = weigh(target, distribution, pilot_size, support, chunk_size)
+                bar.update()
+                return draws.samples, *_tempered(log_weights)
+
+            proposal: Proposal
+            if by_gradient:
+                proposal = _train(initial, target, pilot, rounds, check_positive("learning_rate", learning_rate))
+            else:
+                fit = partial(fit_mixture, components=components) if method == "em" else fit_student_t
+                proposal = _refit(start, partial(fit, df=df, support=_domain(target, start, support)), pilot, rounds)
+        s = importance_sample(target, proposal, n, support=support, chunk_size=chunk_size)
+    return AdaptedSamples(s.samples, s.weights, s.log_evidence, s.report, s.lineage, proposal)
+
+
+def _tempered(log_weights: Tensor) -> tuple[Weights, bool]:
+    exponent = exponent_for_ess(log_weights, _ESS_SHARE * (log_weights > -math.inf).sum(0))
+    return Weights(exponent * log_weights.double()), bool((exponent == 1).all())
+
+
+def _domain(target: Target, start: Distribution, support: Constraint | None) -> Constraint | None:
+    """The support to fit on. A function is only known to be defined where ``start`` draws."""
+    known = support or support_of(target if isinstance(target, Distribution) else start)
+    discrete = support_of(start)
+    if discrete is not None and discrete.is_discrete:
+        raise ValueError("only continuous proposals can be refitted; for a discrete one, use method='gradient'.")
+    return known if known is not None and bijection(known) is not None else None
+
+
+def _refit(proposal: Distribution, fit: Callable[..., Distribution], pilot: _Pilot, rounds: int) -> Distribution:
+    arrived = 0
+    for _ in range(rounds):
+        samples, weights, untempered = pilot(proposal)
+        require_mass(weights, "adapt the proposal")
+        proposal = fit(samples, weights)
+        arrived += untempered
+        if arrived == _PATIENCE:
+            break
+    return proposal
+
+
+def _train(initial: Proposal, target: Target, pilot: _Pilot, steps: int, learning_rate: float) -> nn.Module:
+    if not isinstance(initial, nn.Module) or not any(p.requires_grad for p in initial.parameters()):
+        raise TypeError("method='gradient' needs a module with parameters to train, such as proposals.FullGaussian.")
+    module = copy.deepcopy(initial)
+    optimizer = torch.optim.Adam(module.parameters(), learning_rate, betas=(0.9, 0.99))
+    for step in range(steps):
+        with torch.enable_grad():
+            distribution = matched(module, target)
+        samples, weights, _ = pilot(distribution)
+        with torch.enable_grad():
+            # The score has mean zero, so taking 1/n from each weight adds no bias, and removes all the noise when
+            # the proposal is exact.
+            normalized = weights.normalized
+            loss = -((normalized - normalized.mean(0)) * distribution.log_prob(samples)).sum()
+            loss.backward()
+        nn.utils.clip_grad_norm_(module.parameters(), 10.0)
+        optimizer.param_groups[0]["lr"] = learning_rate * (1 - step / steps)
+        optimizer.step()
+        optimizer.zero_grad()
+    return module

@@ -1,0 +1,100 @@
+"""Multiple importance sampling (Veach and Guibas, 1995)."""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+
+import torch
+from torch import Tensor
+from torch.distributions.constraints import Constraint
+
+from ..core.densities import Proposal, Target, log_prob
+from ..core.lineage import Lineage, align
+from ..core.samples import WeightedSamples
+from ..core.verdict import diagnose
+from ..core.weights import Weights
+from ..proposals.mixture import Mixture
+from ..runtime.checks import check_choice, check_count
+from ..runtime.modes import evaluating
+from ..runtime.seeds import seeded
+from .scoring import CHUNK_SIZE, in_chunks, lost_draws, matched, weigh
+
+_POWERS = {"balance": 1, "power": 2}
+
+
+def multiple_importance_sample(
+    target: Target,
+    proposals: Sequence[Proposal],
+    n: int | Sequence[int],
+    *,
+    heuristic: str = "balance",
+    support: Constraint | None = None,
+    chunk_size: int = CHUNK_SIZE,
+    seed: int | None = None,
+) -> WeightedSamples:
+    r"""Draw from several proposals, and credit each draw by how well its own proposal covers it.
+
+    A draw from :math:`q_j`, which makes a share :math:`\alpha_j` of them, weighs
+
+    .. math:: w = \frac{p}{\alpha_j q_j} \cdot \frac{(\alpha_j q_j)^b}{\sum_k (\alpha_k q_k)^b}
+
+    The proposals need only cover the target between them. The draws come in the order of the proposals, and
+    standard errors allow for their numbers being fixed.
+
+    Args:
+        proposals: Distributions, or modules that return one, with the same event shape.
+        n: The number of draws in all, shared equally; or a number for each proposal.
+        heuristic: ``"balance"`` (b = 1), the safe choice, or ``"power"`` (b = 2), which is better when one
+            proposal is nearly exact.
+
+    The other arguments are those of :func:`importance_sample`.
+
+    Example:
+        >>> from torch.distributions import Uniform
+        >>> halves = [Uniform(0.0, 1.0), Uniform(1.0, 2.0)]
+        >>> tis.multiple_importance_sample(Uniform(0.0, 2.0), halves, 100).weights.ess
+        tensor(100.)
+    """
+    power = _POWERS[check_choice("heuristic", heuristic, _POWERS)]
+    if not isinstance(proposals, Sequence | torch.nn.ModuleList):
+        raise TypeError(f"proposals must be a list of proposals; got {type(proposals).__name__}.")
+    with seeded(seed), evaluating(target, *proposals):
+        parts = Mixture([matched(proposal, target) for proposal in proposals]).components
+        counts = _counts(n, len(parts))
+        log_shares = [math.log(count / sum(counts)) for count in counts]
+        samples, log_weights, lost = [], [], []
+        for j, (part, count) in enumerate(zip(parts, counts, strict=True)):
+            draws, own = weigh(target, part, count, support, chunk_size)
+            covers = [
+                draws.log_proposal.masked_fill(draws.lost, 0)
+                if k == j
+                else in_chunks(partial(log_prob, other), draws.samples, chunk_size)
+                for k, other in enumerate(parts)
+            ]
+            log_credit = _credit([cover + share for cover, share in zip(covers, log_shares, strict=True)], power)[j]
+            samples.append(draws.samples)
+            log_weights.append(own - log_shares[j] + log_credit)
+            lost.append(draws.lost)
+    weights = Weights(torch.cat(log_weights))
+    index = align(torch.arange(weights.n, device=weights.log.device), weights.log).expand_as(weights.log)
+    return WeightedSamples(
+        torch.cat(samples),
+        weights,
+        report=diagnose(weights).with_findings(lost_draws(torch.cat(lost).count_nonzero(0), weights.n)),
+        lineage=Lineage(index, weights.n, tuple(counts)),
+    )
+
+
+def _credit(log_covers: list[Tensor], power: int) -> Tensor:
+    """Each proposal's log share of the credit. Another's density may be infinite on the edge of its support."""
+    stacked = power * torch.stack(log_covers)
+    return Weights(stacked.clamp(max=torch.finfo(stacked.dtype).max), validate=False).log_normalized
+
+
+def _counts(n: int | Sequence[int], proposals: int) -> list[int]:
+    if not isinstance(n, Sequence):
+        each, extra = divmod(check_count("n", n, least=proposals), proposals)
+        return [each + (j < extra) for j in range(proposals)]
+    if len(n) != proposals:
+        raise ValueError(f"n has {len(n)} entries for {proposals} proposals; give one for each, or a total.")
+    return [check_count("each n", count) for count in n]
