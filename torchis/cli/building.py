@@ -23,7 +23,7 @@ from ..training.trainer import OPTIMIZER_DEFAULTS
 from .config import Config
 
 _BOUNDS = {name.lower(): getattr(objectives, name) for name in ("IWAE", "ELBO", "MIWAE", "PIWAE", "CIWAE", "Renyi")}
-_DEFAULT_EXAMPLES_SEEN, _MOST_DEFAULT_EPOCHS = 400_000, 200
+_DEFAULT_EXAMPLES_SEEN, _MOST_DEFAULT_EPOCHS = 320_000, 200
 _MOST_EXAMPLES_CHECKED = 100_000
 
 

@@ -61,7 +61,7 @@ def _judge(ais: Scores | None, results: dict[str, Any]) -> dict[str, Any]:
         tolerated = min(_TOLERATED_NATS, _TOLERATED_ERRORS * figure["stderr"])
         if gap["mean"] + 3 * gap["stderr"] < -tolerated:
             alarms.append(
-                "AIS came out below the lower bound, so it is too low; lower --evaluation.stderr or give more --evaluation.steps"
+                f"AIS came out below the lower bound, so it is too low; {_MORE_EFFORT}"
             )
     ranked = sorted(findings.values(), key=lambda finding: -finding["examples"])
     return {"reliable": not alarms, "alarms": alarms, "doubtful_examples": doubtful, "findings": ranked}

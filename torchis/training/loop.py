@@ -27,8 +27,8 @@ from .validation import validate
 if TYPE_CHECKING:
     from .trainer import Trainer
 
-#: Parameters × examples × draws from which a job takes over a minute or so, and so repays compiling.
-_WORTH_COMPILING = 2e13
+#: Parameters × examples × draws from which a job takes some minutes on a CPU, and so repays compiling.
+_WORTH_COMPILING = 1.2e13
 _PICTURES_IN_A_RUN = 20
 
 
