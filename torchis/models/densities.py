@@ -81,7 +81,7 @@ def data_log_prob(likelihood: Distribution, x: Tensor, n: int) -> Tensor:
         return bernoulli_log_prob(logits, x.reshape(logits.shape[1:])).where(valid, torch.nan)
     repeated = x.expand(n, *x.shape).flatten(0, 1)
     support = support_of(base)
-    if support is not None and _depends_on_parameters(base):
+    if support_moves(base):
         # Here it is z that is ruled out, not the data.
         return log_prob(likelihood, repeated).view(n, len(x))
     valid = x.isfinite() if support is None else support.check(x)
@@ -90,8 +90,9 @@ def data_log_prob(likelihood: Distribution, x: Tensor, n: int) -> Tensor:
     return values.masked_fill(sum_event(~valid, valid.ndim - 1) > 0, torch.nan)
 
 
-def _depends_on_parameters(distribution: Distribution) -> bool:
-    support = distribution.support
+def support_moves(distribution: Distribution) -> bool:
+    """Whether the support depends on the parameters, as a uniform's does."""
+    support = support_of(distribution)
     while support is not None:
         if any(isinstance(bound, Tensor) for bound in vars(support).values()):
             return True

@@ -65,9 +65,7 @@ class Layered(Distribution):
         super().__init__(root.batch_shape, torch.Size([sum(self._sizes)]), validate_args=False)
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> "Layered":
-        return Layered(
-            self.root.expand(batch_shape), self.child, self._sizes[1], child_first=self.child_first
-        )
+        return Layered(self.root.expand(batch_shape), self.child, self._sizes[1], child_first=self.child_first)
 
     def from_noise(self, noise: Tensor) -> tuple[Tensor, Tensor]:
         """The draws that standard normal ``noise`` maps to, and their log density."""

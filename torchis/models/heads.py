@@ -78,9 +78,7 @@ class MixtureHead(nn.Module):
 
     def forward(self, outputs: Tensor) -> Distribution:
         loc, log_scale, logits = outputs.unflatten(-1, (-1, 2 * self.latent + 1)).split(self.latent, -1)
-        return MixtureSameFamily(
-            Categorical(logits=logits.squeeze(-1)), diagonal_normal(loc, log_scale.exp())
-        )
+        return MixtureSameFamily(Categorical(logits=logits.squeeze(-1)), diagonal_normal(loc, log_scale.exp()))
 
 
 class FlowHead(nn.Module):
@@ -146,9 +144,7 @@ class OutputHead(nn.Module):
 
     def __init__(self, likelihood: Likelihood, shape: tuple[int, ...], classes: int | None) -> None:
         super().__init__()
-        self.family = check_choice(
-            "likelihood", likelihood, ["bernoulli", "gaussian", "categorical", "poisson"]
-        )
+        self.family = check_choice("likelihood", likelihood, ["bernoulli", "gaussian", "categorical", "poisson"])
         if (likelihood == "categorical") != (classes is not None):
             raise ValueError(
                 f"classes goes with likelihood='categorical', and only with it; got {likelihood!r} and {classes}."
@@ -162,9 +158,7 @@ class OutputHead(nn.Module):
     def forward(self, outputs: Tensor) -> Distribution:
         base: Distribution
         if self.family == "categorical":
-            base = Categorical(
-                logits=outputs.reshape(len(outputs), self.per_value, *self.shape).movedim(1, -1)
-            )
+            base = Categorical(logits=outputs.reshape(len(outputs), self.per_value, *self.shape).movedim(1, -1))
         else:
             outputs = outputs.reshape(len(outputs), *self.shape)
             if self.family == "bernoulli":
@@ -184,10 +178,6 @@ class OutputHead(nn.Module):
         if self.family == "poisson":
             return mean.clamp(min=1e-3).log()
         if self.family == "categorical":
-            return (
-                torch.stack([(x == c).to(x.dtype).mean(0) for c in range(self.per_value)])
-                .clamp(min=1e-3)
-                .log()
-            )
+            return torch.stack([(x == c).to(x.dtype).mean(0) for c in range(self.per_value)]).clamp(min=1e-3).log()
         self.unit.copy_(spread)
         return mean / spread

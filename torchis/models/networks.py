@@ -15,6 +15,8 @@ from .heads import GaussianHead, OutputHead
 
 def perceptron(inputs: int, hidden: Sequence[int], outputs: int) -> nn.Sequential:
     """Linear layers with tanh between them, Glorot weights and zero biases."""
+    if not isinstance(hidden, Sequence):
+        raise TypeError(f"hidden must list the layers' widths, such as (200, 200); got {hidden!r}.")
     layers: list[nn.Module] = []
     for before, after in pairwise([inputs, *(check_count("each hidden width", h) for h in hidden), outputs]):
         linear = nn.Linear(before, after)
@@ -112,12 +114,8 @@ class Decoder(Conditional):
 class TwoLayerEncoder(Encoder):
     """q(z₁ | x) q(z₂ | z₁), as a distribution over [z₁, z₂]."""
 
-    def __init__(
-        self, shape: tuple[int, ...], latent: Sequence[int], hidden: Sequence[Sequence[int]]
-    ) -> None:
-        super().__init__(
-            shape, perceptron(math.prod(shape), hidden[0], 2 * latent[0]), GaussianHead(latent[0])
-        )
+    def __init__(self, shape: tuple[int, ...], latent: Sequence[int], hidden: Sequence[Sequence[int]]) -> None:
+        super().__init__(shape, perceptron(math.prod(shape), hidden[0], 2 * latent[0]), GaussianHead(latent[0]))
         self.upper = Conditional(perceptron(latent[0], hidden[1], 2 * latent[1]), GaussianHead(latent[1]))
         self.upper_size = latent[1]
 

@@ -1,12 +1,12 @@
 """A plain distribution held as a module, so that it follows ``.to()`` and the ``state_dict``."""
 
-import weakref
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 from torch import Tensor, nn
 from torch.distributions import Distribution, Transform
+from torch.distributions.transforms import _InverseTransform
 from torch.distributions.utils import lazy_property
 
 
@@ -50,13 +50,15 @@ def _rebuild(value: Any, leaf: Callable[[Any, tuple[str, ...]], Any], path: tupl
     if type(value) in (list, tuple):
         return type(value)(_rebuild(item, leaf, (*path, str(i))) for i, item in enumerate(value))
     if not isinstance(value, Distribution | Transform):
-        return None if isinstance(value, weakref.ref) else value
+        return value
     copy, built = object.__new__(type(value)), False
     for name, item in vars(value).items():
         # A lazy property set after the constructor is a cache, and must not decide the state_dict's keys.
         built = built or name == "_batch_shape"
         if name == "_cached_x_y":
             vars(copy)[name] = (None, None)
+        elif name == "_inv" and not isinstance(value, _InverseTransform):
+            vars(copy)[name] = None
         elif not (built and isinstance(getattr(type(value), name, None), lazy_property)):
             vars(copy)[name] = _rebuild(item, leaf, (*path, name))
     return copy

@@ -11,6 +11,7 @@ from torch.distributions import Distribution, Normal
 from ..core.densities import as_distribution
 from ..runtime.checks import check_choice, check_count, check_values
 from ..runtime.seeds import seeded
+from ..runtime.validation import checking
 from . import networks
 from .densities import base_of, data_log_prob, is_a, latent_log_prob
 from .distributions import Layered, Unflattened
@@ -64,7 +65,14 @@ class VAE(nn.Module):
             raise ValueError("x is a single number; expected [batch, *data]. Add a batch axis with x[None].")
         if x.dtype in (torch.bool, torch.uint8):
             x = x.to(next((p.dtype for p in self.parameters()), torch.get_default_dtype()))
-        return self._proposal(x) if z is None else self._log_joint(x, z)
+        if z is not None:
+            return self._log_joint(x, z)
+        try:
+            return self._proposal(x)
+        except ValueError:  # torch would blame the encoder's output for a NaN in its input
+            if checking():
+                _check_finite(x)
+            raise
 
     def latent_prior(self) -> Distribution:
         """p(z), with an empty batch shape."""
@@ -81,9 +89,7 @@ class VAE(nn.Module):
         event = self.latent_prior().event_shape
         leading = z.shape[: z.ndim - len(event)]
         if leading + event != z.shape:
-            raise ValueError(
-                f"z has shape {list(z.shape)}; it must end in the prior's event shape {list(event)}."
-            )
+            raise ValueError(f"z has shape {list(z.shape)}; it must end in the prior's event shape {list(event)}.")
         flat = self._decode(z.reshape(leading.numel(), *event))
         return flat if len(leading) == 1 else Unflattened(flat, leading)
 
@@ -95,7 +101,7 @@ class VAE(nn.Module):
         """
         if isinstance(self.encoder, networks.Encoder) and isinstance(self.decoder, networks.Decoder):
             check_count("the number of examples", len(x))
-            check_values("x", x.float(), allow_neg_inf=False, cure="Drop or fill in those values.")
+            _check_finite(x)
             networks.match_data(self.encoder, self.decoder, x)
         return self
 
@@ -118,9 +124,7 @@ class VAE(nn.Module):
         prior = self.latent_prior()
         if z.shape[1:] != x.shape[:1] + prior.event_shape:
             expected = ", ".join(map(str, ["n", len(x), *prior.event_shape]))
-            raise ValueError(
-                f"z has shape {list(z.shape)}; expected [{expected}]: draws, examples, then the event."
-            )
+            raise ValueError(f"z has shape {list(z.shape)}; expected [{expected}]: draws, examples, then the event.")
         log_prior, outside = latent_log_prob(prior, z), None
         if not (is_a(base_of(prior), Normal) or isinstance(prior, Layered)):
             outside = log_prior.isneginf()
@@ -166,9 +170,7 @@ class VAE(nn.Module):
         size = math.prod(shape)
         return cls(
             networks.Encoder(shape, networks.perceptron(size, hidden, head.size), head),
-            networks.Decoder(
-                latent, networks.perceptron(latent, hidden[::-1], size * output.per_value), output
-            ),
+            networks.Decoder(latent, networks.perceptron(latent, hidden[::-1], size * output.per_value), output),
             make_prior(prior, latent, binary=posterior == "bernoulli"),
         )
 
@@ -250,6 +252,10 @@ class VAE(nn.Module):
             networks.Decoder(latent[0], network, output),
             networks.TwoLayerPrior(latent, hidden[1], make_prior(prior, latent[1], binary=False)),
         )
+
+
+def _check_finite(x: Tensor) -> None:
+    check_values("x", x, allow_neg_inf=False, cure="Drop or fill in those values.")
 
 
 def _as_shape(shape: int | Sequence[int]) -> tuple[int, ...]:

@@ -30,28 +30,17 @@ def surrogate(
     """A zero whose gradient is the estimator. ``target`` is log p at ``z``; ``fixed`` are the score term's draws."""
     weight, parts = terms.model, []
     if terms.path is not None and z.requires_grad:
-        weight, ratio = split_path(terms.model, terms.path)
+        # One backward pass through the decoder serves both terms: it runs with the model's coefficients, and
+        # what reaches z is then rescaled to the path's. The floor keeps that ratio finite.
+        weight = torch.maximum(weight, 1e-12 * terms.path.abs())
         shape = weight.shape + (1,) * (z.ndim - weight.ndim)
-        scale_gradient(z, ratio.view(shape))
+        ratio = (terms.path / weight).nan_to_num(0).view(shape).to(z.dtype)
+        z.register_hook(lambda grad: None if grad is None else grad * ratio)
         parts.append(((-beta * weight).view(shape) * log_prob_slope(proposal, z), z))
     parts.append((weight, target))
     if terms.score is not None:
         parts.append((terms.score, latent_log_prob(proposal, fixed)))
     return weighted_zero(*parts)
-
-
-def split_path(model: Tensor, path: Tensor) -> tuple[Tensor, Tensor]:
-    """Coefficients for the backward pass, and the factor that turns what reaches z into the path term.
-
-    So one pass through the decoder serves both terms. The floor keeps the factor finite.
-    """
-    weight = torch.maximum(model, 1e-12 * path.abs())
-    return weight, (path / weight).nan_to_num(0)
-
-
-def scale_gradient(z: Tensor, factor: Tensor) -> None:
-    """Multiply every gradient that flows back through ``z`` by ``factor``."""
-    z.register_hook(lambda grad: None if grad is None else grad * factor.to(grad.dtype))
 
 
 def weighted_zero(*parts: tuple[Tensor, Tensor]) -> Tensor:

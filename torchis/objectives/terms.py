@@ -19,7 +19,7 @@ PATHWISE = ("dreg", "plain", "stl")
 
 @dataclass(frozen=True)
 class Derivatives:
-    r"""A bound's value (``[*batch]``), and :math:`\partial L/\partial \ell_i` and :math:`\partial^2 L/\partial \ell_i^2`."""
+    r"""A bound :math:`L` (``[*batch]``), and its first and second derivatives by each :math:`\ell_i`."""
 
     value: Tensor
     first: Tensor

@@ -1,5 +1,6 @@
 """Pyro models and guides as targets and proposals."""
 
 from .importance import importance_sample
+from .loss import IWAELoss
 
-__all__ = ["importance_sample"]
+__all__ = ["IWAELoss", "importance_sample"]

@@ -7,8 +7,8 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
 
+from .modes import unvalidated
 from .precision import compile_requested
 
 _logger = logging.getLogger("torchis")
@@ -25,15 +25,14 @@ class Compiled:
     def __call__(self, *args: Any) -> Tensor:
         if self.failed or not compile_requested():
             return self.function(*args)
-        validate = Distribution._validate_args
         try:
-            with warnings.catch_warnings(action="ignore"):
-                self._compiled = self._compiled or torch.compile(self.function)
+            # The compiler turns validation off for the whole process; unvalidated() puts it back.
+            with warnings.catch_warnings(action="ignore"), unvalidated():
+                # One kernel for each shape, so that results do not depend on which shapes came before.
+                self._compiled = self._compiled or torch.compile(self.function, dynamic=False, recompile_limit=32)
                 return self._compiled(*args)
         except Exception as error:
             reason = error
-        finally:
-            Distribution.set_default_validate_args(validate)  # the compiler turns it off for the whole process
         result = self.function(*args)  # if the fault is the function's own, this raises it plainly
         self.failed = True
         _logger.info("running uncompiled, because torch.compile failed: %s", reason)

@@ -5,7 +5,8 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 
 import torch
-from torch.distributions import Distribution
+
+from .modes import unvalidated
 
 _CHECKING = ContextVar("checking", default=True)
 
@@ -21,10 +22,9 @@ def unchecked() -> Iterator[None]:
 
     What would have raised comes out as NaN, for the caller to look for later.
     """
-    token, validate = _CHECKING.set(False), Distribution._validate_args
-    Distribution.set_default_validate_args(False)
+    token = _CHECKING.set(False)
     try:
-        yield
+        with unvalidated():
+            yield
     finally:
-        Distribution.set_default_validate_args(validate)
         _CHECKING.reset(token)
