@@ -1,6 +1,7 @@
 """Latent-variable models."""
 
 from .protocol import LatentModel
+from .rbm import RBM
 from .vae import VAE
 
-__all__ = ["VAE", "LatentModel"]
+__all__ = ["RBM", "VAE", "LatentModel"]
