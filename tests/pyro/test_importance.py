@@ -16,12 +16,6 @@ pytestmark = pytest.mark.filterwarnings("error:the model could not be vectorised
 ONE = torch.tensor(1.0)
 
 
-@pytest.fixture(autouse=True)
-def _fresh_parameters():
-    with pyro.get_param_store().scope():
-        yield
-
-
 def exact(x):
     return float((-1.265512 - torch.as_tensor(x) ** 2 / 4).sum())
 

@@ -157,22 +157,19 @@ def _scores(layout: Layout, model: dict[str, Site], guide: dict[str, Site], give
         if site.observed:
             above[p] = layout.total(site.likelihood())
             continue
-        entries = site.entries()
         if site.is_point:
-            above[p] = layout.total(keep(entries, site.mask))
+            above[p] = layout.total(keep(site.entries(), site.mask))
         elif source is None or source.observed:
-            below[q] = layout.total(keep(entries, site.mask))
+            below[q] = layout.total(keep(site.entries(), site.mask))
             if not site.flat:
                 above[p] = below[q]
         else:
-            proposal = _own_entries(source, replayed=name in given)
+            entries, proposal = site.prior(), _own_entries(source, replayed=name in given)
             # An entry is dropped only if both sides mask it. Were the model's side alone dropped, as Pyro does,
             # the entry would have a flat prior and the evidence would be infinite.
             mask = None
             if site.mask is not None and source.mask is not None and proposal.shape == entries.shape:
                 mask = site.mask | source.mask
-            if site.flat:
-                entries = torch.where(entries.isneginf(), entries, 0)
             above[p], below[q] = layout.total(keep(entries, mask)), layout.total(keep(proposal, mask))
     for site in _sources_of_points(model, guide):
         entries = site.likelihood() if site.observed else _own_entries(site, replayed=site.name in given)

@@ -18,35 +18,45 @@ class Runner:
     """Runs ``program`` for many draws. Its scores must include ``"total"``, the one that matters most.
 
     The first run is a plain one: it lets lazy parameters and autoguides set themselves up, and it raises
-    whatever is wrong with the program itself.
+    whatever is wrong with the program itself. ``example`` is what that run is given.
     """
 
     def __init__(
-        self, program: Program, *, chunk_size: int | None = None, plates: bool = True, quiet: bool = False
+        self,
+        program: Program,
+        *,
+        chunk_size: int | None = None,
+        example: Tensors | None = None,
+        plates: bool = True,
+        quiet: bool = False,
     ) -> None:
         probe = Layout()
-        example = program(probe, {})
+        single = program(probe, example or {})
         self.program = program
-        self.layouts = [Mapped(), *([Plated(example, probe.depth)] if plates else [])]
+        self.layouts = [Mapped(), *([Plated(single, probe.depth)] if plates else [])]
         self.failures: list[str] = []
         fitting = min(max(_ENTRIES_PER_CHUNK // max(probe.size, 1), 16), _MOST_DRAWS_PER_CHUNK)
         self.chunk_size = fitting if chunk_size is None else check_count("chunk_size", chunk_size)
         self._warned = quiet
+        self._checked: Layout | None = None
 
     def run(self, n: int, given: Tensors | None = None, *, check: bool = True, progress: bool = False) -> Outcome:
-        """``n`` runs, drawing whatever is not ``given``. With ``check``, a few are repeated singly."""
+        """``n`` runs, drawing whatever is not ``given``. A few are repeated singly: with ``check`` always,
+        and otherwise only the first time that a layout is used.
+        """
         given = given or {}
         while self.layouts:
             layout = self.layouts[0]
             try:
                 outcome = self._chunked(layout, self.chunk_size, n, given, progress)
-                if check:
+                if check or self._checked is not layout:
                     self._check(layout, outcome, n)
+                    self._checked = layout
                 return outcome
             except (MemoryError, torch.OutOfMemoryError):
                 raise
             except Exception as error:  # if the fault is the program's, the loop will raise it again
-                self.failures.append(f"under {self.layouts.pop(0).name}, {_reason(error)}")
+                self.failures.append(f"under {self.layouts.pop(0).name}, {reason(error)}")
         if not self._warned:
             self._warned = True
             warnings.warn(str(self.findings()[0]), stacklevel=3)
@@ -81,7 +91,8 @@ class Runner:
         total = outcome.scores["total"]
         # A NaN is the argmax if there is one. Two more draws guard against a match by luck.
         for i in {int(total.argmax()), n // 2, n - 1}:
-            single = self.program(Layout(), {name: value[i] for name, value in outcome.draws.items()}).scores
+            with torch.no_grad():
+                single = self.program(Layout(), {name: value[i] for name, value in outcome.draws.items()}).scores
             if single["total"].isneginf() and total[i].isneginf():
                 continue
             if single.keys() != outcome.scores.keys():
@@ -96,7 +107,8 @@ class Runner:
                 raise ValueError(f"{names[close.index(False)]} differs from that of a single run")
 
 
-def _reason(error: Exception) -> str:
+def reason(error: Exception) -> str:
+    """Why an attempt failed, in a few words."""
     text = str(error).strip()
     if "data-dependent control flow" in text:
         return "it branches on a drawn value"

@@ -1,5 +1,6 @@
 """One run of a Pyro program, seen as a list of sites whose latent values the caller chooses."""
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -9,7 +10,8 @@ import torch
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
-from torch.distributions import Distribution, Independent
+from torch.distributions import Distribution, Independent, constraints
+from torch.distributions.constraints import Constraint
 
 from ..core.densities import log_prob, sum_event
 from ..core.weights import as_float_tensor
@@ -29,7 +31,7 @@ class Site:
         self.name: str = message["name"]
         self.fn: Any = message["fn"]
         self.value: Any = message["value"]
-        self.observed: bool = self.value is not None
+        self.observed: bool = self.value is not None and "_enumerate_dim" not in message["infer"]
         self.scale: Any = message["scale"]
         self.plates = [frame for frame in message["cond_indep_stack"] if frame.vectorized]
         self.infer: dict[str, Any] = message["infer"]
@@ -57,6 +59,13 @@ class Site:
         """Whether the density is with respect to counting."""
         return bool(self.base.support.is_discrete)
 
+    @property
+    def support(self) -> Constraint:
+        """The set over which the density of one entry integrates to 1."""
+        if isinstance(self.base, dist.VonMises):  # it declares the whole line, over which it is periodic
+            return constraints.interval(-math.pi, math.pi)
+        return self.base.support
+
     def entries(self) -> Tensor:
         """The log density of each entry, with no mask or scale; -inf outside the support."""
         if self.is_point and not self.observed:
@@ -67,12 +76,36 @@ class Site:
         if self.mask is not None and value.is_floating_point():  # NaN may stand for missing data
             kept = self.mask.reshape(self.mask.shape + (1,) * len(self.base.event_shape))
             value = torch.where(kept, value, value.nan_to_num(0, 0, 0))
+        entries = self._log_prob(value)
+        # Unlike any(), this looks across the draws under vmap.
+        return self._without_overflow(entries) if torch._is_any_true(~(entries < torch.inf)) else entries
+
+    def _without_overflow(self, entries: Tensor) -> Tensor:
+        """Far out in a vague prior, a rate overflows or a scale underflows. The density there rounds to zero."""
+        extreme = torch.zeros_like(entries, dtype=torch.bool)
+        for name, constraint in self.base.arg_constraints.items():
+            parameter = vars(self.base).get(name)
+            if isinstance(parameter, Tensor) and parameter.shape == self.base.batch_shape:
+                extreme = extreme | parameter.isinf() | ((parameter == 0) & (constraint is constraints.positive))
+        if not self.observed and not self.base.event_shape:
+            extreme = extreme | self.value.isinf() | (self.value == 0)
+        return entries.masked_fill(extreme & ~(entries < torch.inf), -torch.inf)
+
+    def _log_prob(self, value: Tensor) -> Tensor:
         if self.observed and isinstance(self.base, dist.Bernoulli):
             # Pyro models score grey pixels this way, with validation off.
             return as_float_tensor(self.base.log_prob(value)).masked_fill((value - 0.5).abs() > 0.5, -torch.inf)
         if self.observed and isinstance(self.base, dist.Multinomial | dist.DirichletMultinomial):
             return as_float_tensor(self.base.log_prob(value))  # the total is read from the counts
-        return as_float_tensor(log_prob(self.base, value))
+        entries = as_float_tensor(log_prob(self.base, value))
+        if not self.observed and isinstance(self.base, dist.VonMises):
+            return entries.masked_fill(value.abs() > math.pi, -torch.inf)
+        return entries
+
+    def prior(self) -> Tensor:
+        """The entries of a latent site as the joint density counts them."""
+        entries = self.entries()
+        return torch.where(entries.isneginf(), entries, 0) if self.flat else entries
 
     def likelihood(self) -> Tensor:
         """What an observed site adds to the log joint density, for each batch element of its distribution."""
@@ -134,7 +167,7 @@ class Recorder(Messenger):
             site.value = torch.as_tensor(site.value)
         elif site.is_point:
             message["value"] = site.value = site.fn.rsample()
-        else:
+        elif site.value is None:  # and so not enumerated
             message["value"] = self.choose(site)
         message["done"] = True
         self.sites[site.name] = site
