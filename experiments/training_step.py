@@ -19,6 +19,7 @@ from torch.nn import functional
 import torchis as tis
 
 PIXELS, HIDDEN, LATENT = 784, 200, 50
+REPEATS = 15
 
 
 def perceptron(inputs, outputs):
@@ -76,6 +77,27 @@ def plain(x, k):
     return stepper(model, loss)
 
 
+def with_distributions(x, k):
+    """The bound as it is more often written, with torch.distributions."""
+    model = make_model()
+
+    def loss():
+        proposal = model.encoder(x)
+        z = proposal.rsample([k])
+        log_weights = model.decoder(z).log_prob(x) + model.latent_prior().log_prob(z) - proposal.log_prob(z)
+        return math.log(k) - log_weights.logsumexp(0).mean()
+
+    return stepper(model, loss)
+
+
+def trainer(x, k, compile):
+    """A call of fit that takes REPEATS steps. Its set-up, batching, binarising and checks are all timed."""
+    model, data = make_model(), x.repeat(REPEATS, 1)
+    optimizer = torch.optim.Adam(model.parameters(), fused=True)
+    fitter = tis.Trainer(model, tis.IWAE(k), optimizer=optimizer, batch_size=len(x), compile=compile, progress=False)
+    return lambda: fitter.fit(data, epochs=1)
+
+
 def ours(x, objective, precision="float32", compile=False):
     model = make_model()
 
@@ -93,6 +115,7 @@ def pyro_renyi(x, k):
     model = make_model()
 
     def generative():
+        pyro.module("vae", model)
         with pyro.plate("data", len(x)):
             z = pyro.sample("z", distributions.Normal(torch.zeros(LATENT), 1.0).to_event(1))
             pyro.sample("x", distributions.Bernoulli(logits=model.decoder.network(z)).to_event(1), obs=x)
@@ -125,7 +148,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--k", type=int, default=50)
     parser.add_argument("--batch", type=int, default=100)
-    parser.add_argument("--rounds", type=int, default=7)
+    parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--pyro", action="store_true", help="also time Pyro's RenyiELBO")
     args = parser.parse_args()
 
@@ -133,6 +156,7 @@ def main():
     x, iwae = torch.bernoulli(torch.full((args.batch, PIXELS), 0.13)), tis.IWAE(args.k)
     steps = {
         "plain PyTorch": plain(x, args.k),
+        "plain, with torch.distributions": with_distributions(x, args.k),
         "IWAE, backward_draws=None": ours(x, tis.IWAE(args.k, backward_draws=None)),
         "IWAE": ours(x, iwae),
         "IWAE, fast_math('auto')": ours(x, iwae, "auto"),
@@ -141,11 +165,17 @@ def main():
     if args.pyro:
         steps["Pyro RenyiELBO"] = pyro_renyi(x, args.k)
     first = {name: seconds(step, 1) for name, step in steps.items()}
-    rounds = [{name: seconds(step, 10) for name, step in steps.items()} for _ in range(args.rounds)]
+    fits = {f"Trainer, compile={compile}": trainer(x, args.k, compile) for compile in (False, True)}
+    first |= {name: seconds(fit, 1) for name, fit in fits.items()}
+    rounds = [
+        {name: seconds(step, REPEATS) for name, step in steps.items()}
+        | {name: seconds(fit, 1) / REPEATS for name, fit in fits.items()}
+        for _ in range(args.rounds)
+    ]
 
     print(f"k = {args.k}, batch {args.batch}, {torch.get_num_threads()} threads")
-    print(f"{'':40}{'ms a step':>10}{'speed-up':>10}{'first step, s':>15}")
-    for name in steps:
+    print(f"{'':40}{'ms a step':>10}{'speed-up':>10}{'first call, s':>15}")
+    for name in first:
         step = statistics.median(times[name] for times in rounds)
         ratio = statistics.median(times["plain PyTorch"] / times[name] for times in rounds)
         print(f"{name:40}{1e3 * step:10.1f}{ratio:10.2f}{first[name]:15.1f}")

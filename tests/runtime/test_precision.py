@@ -15,7 +15,6 @@ from torch.overrides import _get_current_function_mode_stack
 import torchis as tis
 from torchis.objectives import draws
 from torchis.runtime import kernels
-from torchis.runtime.compiling import Compiled
 from torchis.runtime.validation import checking, unchecked
 
 
@@ -103,20 +102,18 @@ def test_chunked_scores_are_the_plain_log_weights(precision, tolerance):
     torch.testing.assert_close(found, plain, rtol=0, atol=tolerance)
 
 
-def test_scoring_compiles_to_one_graph_with_the_same_answer(monkeypatch):
+def test_a_step_compiles_without_breaks_to_the_same_answer(monkeypatch):
     compile = torch.compile
-    monkeypatch.setattr(
-        torch, "compile", lambda f, **options: compile(f, **options, backend="aot_eager", fullgraph=True)
-    )
-    monkeypatch.setattr(draws, "_compiled_log_joint", Compiled(draws.log_joint))
+    monkeypatch.setattr(torch, "compile", lambda f, **options: compile(f, **options, backend="eager", fullgraph=True))
+    monkeypatch.setattr(draws.log_joint, "_compiled", None)
     model, x, found = tis.VAE.mlp(784), torch.rand(20, 784).bernoulli(), []
     for compiled in (False, True):
         torch.manual_seed(0)
         with tis.fast_math("bfloat16", compile=compiled):
-            found.append(tis.IWAE(20)(model, x).weights.log)
+            out = tis.IWAE(20)(model, x)
+        found.append([out.weights.log, *torch.autograd.grad(out.loss, model.parameters())])
     torch.testing.assert_close(*found)
-    assert draws._compiled_log_joint._compiled and not draws._compiled_log_joint.failed
-    assert Distribution._validate_args
+    assert draws.log_joint._compiled and not draws.log_joint.failed and Distribution._validate_args
 
 
 def test_without_a_compiler_it_runs_quietly(tmp_path):
@@ -124,7 +121,7 @@ def test_without_a_compiler_it_runs_quietly(tmp_path):
         "import torch, torchis as tis\n"
         "with tis.fast_math(compile=True):\n"
         "    tis.IWAE(20)(tis.VAE.mlp(4, 2, ()), torch.ones(3, 4)).loss.backward()\n"
-        "print(tis.objectives.draws._compiled_log_joint.failed, torch.distributions.Distribution._validate_args)"
+        "print(tis.objectives.draws.log_joint.failed, torch.distributions.Distribution._validate_args)"
     )
     env = os.environ | {"CXX": str(tmp_path / "absent"), "TORCHINDUCTOR_CACHE_DIR": str(tmp_path)}
     done = subprocess.run([sys.executable, "-c", program], env=env, capture_output=True, text=True)

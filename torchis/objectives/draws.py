@@ -18,7 +18,7 @@ from ..runtime.precision import compile_requested, fast_math
 from ..runtime.validation import unchecked
 
 #: Rows that a model scores at once: few enough for a CPU's cache, and more when fused or on a GPU.
-_CPU_ROWS, _COMPILED_ROWS, _GPU_ROWS = 2**11, 2**13, 2**16
+_CPU_ROWS, _COMPILED_ROWS, _GPU_ROWS = 2560, 8192, 65536
 
 
 class Draws:
@@ -61,14 +61,12 @@ def pick(values: Tensor, index: Tensor | None) -> Tensor:
     return values if index is None else take(values, index)
 
 
+@Compiled
 def log_joint(model: LatentModel, x: Tensor, z: Tensor, event_dims: int) -> Tensor:
     """``model(x, z)``, with its shape checked."""
     values = model(x, z)
     check_density_shape("model(x, z)", values, z.shape, event_dims)
     return as_float_tensor(values)
-
-
-_compiled_log_joint = Compiled(log_joint)
 
 
 def score(model: LatentModel, x: Tensor, draws: Draws) -> Tensor | None:
@@ -80,7 +78,7 @@ def score(model: LatentModel, x: Tensor, draws: Draws) -> Tensor | None:
     state, scores = _random_state(z.device), []
     with torch.no_grad(), unchecked(), fast_math():
         for chunk in z.tensor_split(min(len(z), math.ceil(len(z) * len(x) / rows))):
-            scores.append(_compiled_log_joint(_unwrapped(model), x, chunk, len(draws.proposal.event_shape)))
+            scores.append(log_joint(_unwrapped(model), x, chunk, len(draws.proposal.event_shape)))
             if training and _random_state(z.device) != state:
                 return None
     return torch.cat(scores)

@@ -131,8 +131,8 @@ def fast_math(precision: Precision | None = None, *, compile: bool | None = None
         precision: "float32" picks the fastest kernels that are exact to round-off. "bfloat16" also rounds the
             inputs and outputs of linear and convolutional layers to about three digits. "auto" does that only on
             hardware that gains by it.
-        compile: Whether objectives score their draws through ``torch.compile``. The first call then takes some
-            tens of seconds. Where compiling fails, as it does with no C++ compiler, they run uncompiled.
+        compile: Whether objectives compute log p(x, z) through ``torch.compile``. Each new shape then takes
+            seconds at first. Where compiling fails, as it does with no C++ compiler, they run uncompiled.
 
     Example:
         >>> model, x = tis.VAE.mlp(784), torch.rand(8, 784).bernoulli()
