@@ -8,8 +8,7 @@ from torch import Tensor
 
 from ..annealing.hamiltonian import HMC
 from ..annealing.kernel import Tuning
-from ..annealing.setup import _is_differentiable as is_differentiable
-from ..annealing.setup import is_discrete
+from ..annealing.setup import is_differentiable, is_discrete
 from ..core.densities import confine
 from ..core.weights import Weights
 from ..runtime.precision import has_fast_bfloat16
@@ -17,11 +16,10 @@ from .chains import Chains, Settings, run_chains
 from .fitting import widen
 from .joint import Joint
 from .modes import Modes, find_modes
-from .strata import Strata, log_shares
+from .strata import Start, Strata, log_shares
 from .unfitted import tuned
 
-# Problems of one length run as one batch, so there are few lengths, and repeated problems fill the gaps.
-_LENGTHS = (16, 48, 144, 432, 1296)
+_LEAST_STEPS, _MOST_STEPS = 32, 20_000
 _HARDEST = 8.0  # nats from start to posterior, past which the effort stops growing
 _LONGEST_STEP = 0.75
 _TRAJECTORY = 1.4
@@ -116,35 +114,31 @@ def _anneal(strata: Strata, forecast: _Forecast, share: Tensor, settings: Settin
     """One result for each problem."""
     # A log-weight's variance is the divergence over the number of steps, times the moves that a chain takes to
     # forget where it was. That time is about 1 for a Gaussian, and grows in step with the divergence.
-    divergence = forecast.divergence.clamp(max=_HARDEST)
-    difficulty = divergence * (1 + divergence)
-    if settings.steps is None:
-        lengths = share.new_tensor(_LENGTHS)
-        needed = difficulty * share / (settings.chains * settings.stderr**2)
-        steps = lengths[(torch.bucketize(needed, 0.8 * lengths) - 1).clamp(min=0)]
-        repeats = (needed / steps).round().clamp(1, 16).long()
-    else:
-        steps, repeats = torch.full_like(share, settings.steps), torch.ones_like(strata.example)
-    copies = torch.repeat_interleave(repeats)
-    runs = Chains.empty(settings.chains, share[copies])
-    lengths, counts = steps[copies].unique(return_counts=True)
+    divergence = forecast.divergence.clamp(Start(strata.frame.mean).divergence_from_gaussian, _HARDEST)
+    difficulty = divergence * (1 + 2 * divergence)
+    steps = _lengths(difficulty, share, settings)
+    parts = Chains.empty(settings.chains, share)
+    lengths, counts = steps.unique(return_counts=True)
     for length in lengths[counts.argsort(descending=True)]:
-        for group in (steps[copies] == length).nonzero()[:, 0].split(max(strata.joint.rows // 4, 1)):
-            problems = copies[group]
-            step_size = forecast.step_size[problems]
-            runs.put(group, _run(strata[problems], int(length), step_size, settings, _at(exact, problems)))
+        for group in (steps == length).nonzero()[:, 0].split(max(strata.joint.rows // 4, 1)):
+            parts.put(group, _run(strata[group], int(length), forecast.step_size[group], settings, _at(exact, group)))
             settings = replace(settings, logger=None)
+    parts.variance[:] = difficulty / (settings.chains * steps)
+    return parts
 
-    def log_mean(values: Tensor) -> Tensor:
-        """Over each problem's copies, which lie side by side."""
-        slots = torch.arange(int(repeats.max()), device=values.device)[:, None]
-        first = repeats.cumsum(0) - repeats
-        padded = values[..., (first + slots).clamp(max=len(copies) - 1)].masked_fill(slots >= repeats, -math.inf)
-        return Weights(padded.movedim(-2, 0), validate=False).log_sum - repeats.to(values).log()
 
-    variance = difficulty / (settings.chains * steps * repeats)
-    acceptance, upper = log_mean(runs.acceptance.log()).exp(), -log_mean(-runs.log_upper)
-    return Chains(log_mean(runs.log_weights), acceptance, torch.full_like(share, -math.inf), variance, upper)
+def _lengths(difficulty: Tensor, share: Tensor, settings: Settings) -> Tensor:
+    """The number of steps for each problem.
+
+    One forecast is noisy, and a run that is too short costs far more than one too long saves. So all take the length
+    that suits the block, unless their own need differs from that by a factor of three or more.
+    """
+    if settings.steps is not None:
+        return torch.full_like(share, settings.steps)
+    needed = difficulty / (settings.chains * settings.stderr**2)
+    common = (needed * share).sum() / share.sum()
+    thirds = ((needed * share.sqrt() / common).log() / math.log(3)).trunc()
+    return (common * 3**thirds).ceil().clamp(_LEAST_STEPS, _MOST_STEPS)
 
 
 def _run(strata: Strata, steps: int, step_size: Tensor, settings: Settings, exact: Tensor | None) -> Chains:

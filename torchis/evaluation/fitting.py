@@ -19,7 +19,7 @@ _LEAST_PAIRS = 24
 _MOST_ROUNDS = 16
 # Once a fit has arrived, each round is averaged in with these weights, which cancels the rounds' noise.
 _RATES = (1.0, 0.6)
-_WIDENING = 1.5
+_WIDENING = 3.0
 
 
 def round_frame(mean: Tensor, deviation: Tensor) -> Frame:

@@ -89,7 +89,10 @@ def prepare_joint(model: LatentModel, x: Tensor, chunk_size: int | None) -> Join
         raise ValueError(f"x has shape {list(x.shape)}; expected [examples, *data] with at least one example.")
     if x.is_floating_point():
         check_values("x", x, allow_neg_inf=False, cure="Drop or fill in those values.")
-    like = next(model.parameters(), x) if isinstance(model, nn.Module) else x
+    parameters = dict(model.named_parameters()) if isinstance(model, nn.Module) else {}
+    for name, parameter in parameters.items():
+        check_values(f"the model's parameter {name}", parameter, cure="Training diverged; use an earlier checkpoint.")
+    like = next(iter(parameters.values()), x)
     x = x.detach().to(like.device, like.dtype if x.is_floating_point() and like.is_floating_point() else None)
     if chunk_size is None:
         values = _VALUES_AT_ONCE * (1 if x.device.type == "cpu" else 16)

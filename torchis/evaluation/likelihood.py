@@ -52,7 +52,7 @@ def marginal_likelihood(
             customary protocol: from the prior, on a sigmoid schedule, by HMC. ``"iwae"`` is the k-draw bound.
         stderr: The error for each example that ``"ais"`` sizes its runs to reach.
         steps: A fixed number of temperatures instead. For ``"prior"`` it is 1,000 by default.
-        chains: For each example. By default 32 for ``"ais"`` (64 for up to 16 latents), and 16 for ``"prior"``.
+        chains: For each example. By default 16, or 64 for ``"ais"`` with up to 16 latents.
         k: The number of draws for ``"iwae"``, 5,000 by default.
         chunk_size: The most draws that the model sees at once. Lower it if memory runs short.
         seed: Makes the call repeatable, and leaves torch's generator alone.
@@ -96,7 +96,7 @@ def evaluation(model: LatentModel, seed: int | None) -> Iterator[None]:
 
 def annealing_settings(joint: Joint, method: str, stderr: float, steps: int | None, chains: int | None) -> Settings:
     if chains is None:
-        chains = 16 if method == "prior" else 64 if joint.coordinates.event_shape.numel() <= 16 else 32
+        chains = 64 if method == "ais" and joint.coordinates.event_shape.numel() <= 16 else 16
     steps = None if steps is None else check_count("steps", steps)
     return Settings(check_count("chains", chains), steps, check_positive("stderr", stderr))
 

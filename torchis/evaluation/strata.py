@@ -1,8 +1,8 @@
 r"""One annealing problem for each mode of each example.
 
-With a mixture :math:`\sum_j Z_j q_j` of the fitted modes, each mode's share :math:`\rho_j(z)` of it adds up to one
-everywhere. So :math:`p(x) = \sum_j \int p(x, z) \rho_j(z) dz` exactly, however poor the fits, and each term can be
-annealed from its own :math:`q_j`, in its own whitened coordinates. Most examples have one mode, and then :math:`\rho = 1`.
+With a mixture :math:`\sum_j Z_j q_j` of the fitted modes, the modes' shares :math:`\rho_j(z)` of it add up to one.
+So :math:`p(x) = \sum_j \int p(x, z) \rho_j(z) dz` exactly, however poor the fits, and each term can be annealed from
+its own :math:`q_j`, in its own whitened coordinates. Most examples have one mode, and then :math:`\rho = 1`.
 """
 
 import math
@@ -30,6 +30,12 @@ class Start(Distribution):
         super().__init__(like.shape[:-1], like.shape[-1:], validate_args=False)
         self._like = like
         self._df = 4 + like.shape[-1] ** 2 / 4  # which keeps it close to a Gaussian in any dimension
+
+    @property
+    def divergence_from_gaussian(self) -> float:
+        """Roughly, the symmetric KL divergence: what is left to anneal even when the fit is exact."""
+        d = self.event_shape[0]
+        return 2 * d * (d + 2) / self._df**2
 
     def sample(self, sample_shape: torch.Size = torch.Size()) -> Tensor:  # type: ignore[override]  # noqa: B008
         noise = self._like.new_empty(self._extended_shape(sample_shape)).normal_()
