@@ -19,7 +19,7 @@ from .output import printable
 
 __all__ = ["main"]
 
-_COMMANDS = ("run", "train", "evaluate", "sample", "compare")
+_COMMANDS = ("run", "train", "evaluate", "diagnose", "sample", "compare")
 
 
 class _UsageError(ValueError):

@@ -5,8 +5,6 @@ The limits are 2^28 weights, 2 GiB for an archive and 1 GiB for text.
 """
 
 import argparse
-import json
-import math
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +15,7 @@ from ..core.report import Report
 from ..core.verdict import diagnose
 from ..data.weight_files import read_weights
 from ..diagnostics.plots import plot_weights
+from .folder import to_json
 
 FORMAT_VERSION = 1
 UNRELIABLE = 3  # the exit status under --strict; 1 is an error, and 2 a wrong flag
@@ -46,7 +45,7 @@ def main(args: argparse.Namespace) -> int:
     weights = read_weights(args.file, args.column, log=args.log, decimal=decimal)
     report, log_mean = diagnose(weights), log_mean_estimate(weights)
     if args.json:
-        print(json.dumps(_record(report, log_mean), allow_nan=False))
+        print(to_json(_record(report, log_mean)), end="")
     else:
         print(report)
         if weights.batch_shape:
@@ -73,8 +72,4 @@ def _record(report: Report, log_mean: Estimate) -> dict[str, Any]:
 
 
 def _plain(value: Any) -> Any:
-    """``value`` for JSON, which has no infinity or NaN: those become null."""
-    value = value.tolist() if isinstance(value, Tensor) else value
-    if isinstance(value, list):
-        return [_plain(entry) for entry in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+    return value.tolist() if isinstance(value, Tensor) else value

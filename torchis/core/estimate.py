@@ -6,7 +6,6 @@ from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from .lineage import Lineage, error_of_sum

@@ -12,8 +12,9 @@ from .weights import Weights, WeightsLike, as_weights
 
 _FEWEST_EQUAL = 10  # equal weights that are taken to show an exact proposal
 _FEWEST_CONTRIBUTIONS = 20
-_WEIGHT_CRITERIA = "ESS above n/2 (alarm below n/10), largest weight below 0.1, CV below 1, Pareto k below 0.5"
-_TERM_CRITERIA = f"for the terms |f|·w shown above, ESS above {_FEWEST_CONTRIBUTIONS} and Pareto k below 0.5"
+_HEAVY = 0.45  # the variance is infinite from k = 0.5, and the fit of such tails tends to fall short
+_WEIGHT_CRITERIA = "ESS above n/2 (alarm below n/10), largest weight below 0.1, CV below 1, Pareto k below 0.45"
+_TERM_CRITERIA = f"for the terms |f|·w shown above, ESS above {_FEWEST_CONTRIBUTIONS} and Pareto k below {_HEAVY}"
 _WEIGHT_CODES = {"no_mass", "too_few_draws", "low_ess", "modest_ess", "dominant_weight", "heavy_tail", "slight_tail"}
 
 
@@ -161,8 +162,8 @@ def _tail_findings(report: Report, count: Tensor, code: str, subject: str, *, ca
     k = report.pareto_k
     messages = {
         f"Pareto k is above 0.7: {subject} have an infinite variance, and more draws will hardly help": k > 0.7,
-        f"Pareto k is above 0.5: {subject} may have an infinite variance, and the error be too small": (
-            (k > 0.5) & (k <= 0.7)
+        f"Pareto k is near 0.5 or above: {subject} may have an infinite variance, and the error be too small": (
+            (k > _HEAVY) & (k <= 0.7)
         ),
     }
     slight = Finding(

@@ -12,6 +12,7 @@ Row = tuple[int, list[str]]  # a line number and the cells there
 
 _ONE_COLUMN = "\0"  # a separator that no text holds
 _SEPARATORS = ("\t", ";", "|", ",", " ")
+_DAMAGED_NUMBER = re.compile(r"[+-]?\d*[.,]\d+\S*|\S+ [+-]?\d+[.,]\d{3,}")  # 1.5x, or about 1.234
 _DECIMAL_COMMA = re.compile(r"[+-]?\d+,(\d+)(?:[eE][+-]?\d+)?")
 
 
@@ -40,9 +41,9 @@ def split_rows(lines: Iterable[str], separator: str) -> Iterator[Row]:
 
 
 def is_comment(text: str) -> bool:
-    """Whether a line begins with #, other than a spreadsheet's error value such as #NUM!."""
+    """Whether a line is a code fence or begins with #, other than a spreadsheet's error value such as #NUM!."""
     text = text.lstrip()
-    return text.startswith("#") and not is_missing(re.split(r"[\s,;|]", text, maxsplit=1)[0])
+    return text.startswith(("#", "```")) and not is_missing(re.split(r"[\s,;|]", text, maxsplit=1)[0])
 
 
 def find_layout(lines: list[str], decimal: str | None) -> Layout:
@@ -150,7 +151,7 @@ def _is_name(cell: str) -> bool:
     cell = tidy(cell)
     if is_number(cell) or is_missing(cell):
         return False
-    return bool(re.search(r"[^\W\d_]", cell)) and not re.match(r"[+-]?\d*[.,]\d+\S*$", cell)
+    return bool(re.search(r"[^\W\d_]", cell)) and not _DAMAGED_NUMBER.fullmatch(cell)
 
 
 def _is_numbered_header(rows: list[list[str]]) -> bool:

@@ -128,7 +128,7 @@ def _find_encoding(path: Path, expect: str | None) -> str:
             return encoding
     if head.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
         raise ValueError("this is a workbook or an archive, not text. Unpack it, or save the sheet as CSV")
-    if b"\0" in head:  # digits in a wide encoding are padded with zero bytes
+    if 5 * head.count(0) > len(head):  # digits in a wide encoding are padded with zero bytes
         wide = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be")
         return max(wide, key=lambda encoding: sum(map(str.isdigit, head.decode(encoding, "ignore"))))
     try:
@@ -149,6 +149,8 @@ def _lines(file: IO[str]) -> Iterator[str]:
             raise ValueError(f"line {number} is longer than the limit of {MAX_LINE_CHARACTERS:,} characters")
         if "\0" in line:
             raise ValueError(f"line {number} holds a zero byte: the file is damaged, or is not text")
+        if line.strip() == '""':  # how pandas writes NaN in a lone column: not a blank row
+            line = "NaN\n"
         yield line.lstrip("\ufeff").rstrip("\x1a")
 
 

@@ -86,6 +86,12 @@ def _read_text(path: Path, column: str | None, log: bool | None, decimal: str | 
         columns = sorted({*table.numeric, *named})
         names = [table.names[j] for j in columns]
         index = columns[names.index(_choose(path, names, None, log, "column"))]
+        counts_up = len(table.values) > 3 and (np.diff(table.values[:, index]) == 1).all()
+        if counts_up and table.layout.headers and index not in named:
+            raise ValueError(
+                f"{path}: the only column of numbers, {table.names[index]!r}, looks like row numbers. "
+                "If it does hold the weights, name it with --column."
+            )
     return table.names[index], table.numbers([index])[:, 0]
 
 

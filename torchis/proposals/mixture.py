@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import Categorical, Distribution, constraints
@@ -32,7 +33,7 @@ class Mixture(Distribution):
 
     def __init__(self, components: Sequence[Proposal], weights: Tensor | Sequence[float] | None = None) -> None:
         parts = as_components(components)
-        batch = torch.broadcast_shapes(*(part.batch_shape for part in parts))
+        batch = torch.Size(np.broadcast_shapes(*(part.batch_shape for part in parts)))
         self.components = tuple(part if part.batch_shape == batch else part.expand(batch) for part in parts)
         if not isinstance(weights, Tensor):
             weights = torch.tensor([1.0] * len(parts) if weights is None else weights, dtype=torch.float64)

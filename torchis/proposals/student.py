@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import Chi2, Distribution, constraints
@@ -43,7 +44,7 @@ class MultivariateStudentT(Distribution):
         if not isinstance(df, Tensor):
             check_positive("df", df)
         df = torch.as_tensor(df, dtype=loc.dtype, device=loc.device)
-        batch = torch.broadcast_shapes(df.shape, loc.shape[:-1], scale_tril.shape[:-2])
+        batch = torch.Size(np.broadcast_shapes(df.shape, loc.shape[:-1], scale_tril.shape[:-2]))
         self.df, self.loc = df.expand(batch), loc.expand(*batch, -1)
         self.scale_tril = scale_tril.expand(*batch, -1, -1)
         self._tril = scale_tril  # unexpanded, so that a shared matrix is never copied

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
@@ -42,8 +43,8 @@ def matched(proposal: Proposal, target: Target, name: str = "proposal") -> Distr
     if target.event_shape != distribution.event_shape:
         raise ValueError(f"{shapes} The events must agree: if a last axis is the event, use Independent(..., 1).")
     try:
-        batch = torch.broadcast_shapes(target.batch_shape, distribution.batch_shape)
-    except RuntimeError:
+        batch = torch.Size(np.broadcast_shapes(target.batch_shape, distribution.batch_shape))
+    except ValueError:
         raise ValueError(f"{shapes} The batch shapes must broadcast.") from None
     return distribution if batch == distribution.batch_shape else distribution.expand(batch)
 

@@ -94,7 +94,7 @@ class Fitter:
         ess, normalized = float(weights.ess), weights.normalized.unsqueeze(-1)
         center, ratio = (normalized * z).sum(0), _spread(z, normalized) / self.base.spread
         if not last:
-            closing_in = ((center - self.center).abs() < 0.3 * self.floor) & (0 < ratio) & (ratio < 0.7 * self.floor)
+            closing_in = ((center - self.center).abs() < 0.3 * self.floor) & (ratio > 0) & (ratio < 0.7 * self.floor)
             self.center, self.floor = center, torch.where(closing_in, 1.3 * ratio, self.floor)
         fits: list[Copies] = []
         best, best_score = 0, -math.inf
