@@ -4,6 +4,7 @@ from .ais import ais
 from .comparison import log_bayes_factor
 from .custom import Gibbs
 from .evidence import EvidenceSamples, evidence
+from .filtering import FilteredSamples, particle_filter
 from .hamiltonian import HMC, MALA
 from .result import AnnealedSamples
 from .smc import smc
@@ -14,10 +15,12 @@ __all__ = [
     "MALA",
     "AnnealedSamples",
     "EvidenceSamples",
+    "FilteredSamples",
     "Gibbs",
     "RandomWalk",
     "ais",
     "evidence",
     "log_bayes_factor",
+    "particle_filter",
     "smc",
 ]

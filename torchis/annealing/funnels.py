@@ -11,47 +11,65 @@ _LEAST_BEND = 0.3  # share of another coordinate's variance that its square expl
 _MOST_DIMENSIONS = 2048  # the search takes d² memory
 
 
-def scale_effects(state: State) -> tuple[Tensor, Tensor]:
-    """How much variance coordinate j explains in the log of the local scale along i, as ``[*batch, j, i]``.
-
-    Also returns what chance alone would explain, ``[*batch, 1, i]``.
-    """
-    # The size of a gradient is the inverse of a local scale.
-    signal = state.position if state.target_gradient is None else state.target_gradient.nan_to_num(0.0, 0.0, 0.0)
-    size = (signal - signal.median(0).values).abs()
-    log_size = (size + 1e-2 * size.median(0).values + 1e-30).log()
-    effects = outer_mean(_scores(state.position), log_size - log_size.mean(0)).square()
-    effects.diagonal(dim1=-2, dim2=-1).zero_()
-    return effects, log_size.var(0).unsqueeze(-2) / len(log_size)
-
-
 def has_funnel(state: State) -> Tensor:
     """Whether, across these draws, one coordinate changes the scale of another severalfold. Shape ``[*batch]``."""
     if len(state.position) < 32 or state.position.shape[-1] > _MOST_DIMENSIONS:
         return torch.zeros_like(state.log_target[0], dtype=torch.bool)
-    effects, chance = scale_effects(state)
-    return (effects > 0.2 + 12 * chance).flatten(-2).any(-1)
+    log_sizes = _log_sizes(state)
+    chance = log_sizes.var(0).unsqueeze(-2) / len(log_sizes)
+    scores = _scores(state.position)
+    found = (_explained(scores, log_sizes) > 0.2 + 12 * chance).flatten(-2).any(-1)
+    n, d = len(scores), scores.shape[-1]
+    if d < 4 or n < 8 * d:
+        return found
+    # A funnel that lies along no axis changes the scale of every coordinate at once.
+    common = log_sizes.mean(-1, keepdim=True)
+    along = outer_mean(scores, common)
+    ridge = 1e-2 * torch.eye(d).to(scores)
+    explained = (along * torch.linalg.solve(outer_mean(scores, scores) + ridge, along)).sum((-2, -1))
+    return found | (explained > 0.2 + 2 * d / n * common.var(0)[..., 0])
 
 
 def find_pivots(state: State) -> list[int]:
-    """The coordinates that must be held fixed if the rest are to look Gaussian, in any batch element."""
+    """The coordinates to hold fixed if the rest are to look Gaussian, in any batch element, the strongest first."""
     d = state.position.shape[-1]
-    effects, chance = scale_effects(state)
-    effects = effects - 2 * chance
+    scores, log_sizes, plain = _scores(state.position), _log_sizes(state), _standardize(state.position)
     # A coordinate whose square predicts another's position bends the target, as in a banana.
-    scores = _standardize(state.position)
-    square = scores.square()
-    bends = outer_mean(_standardize(square - (square * scores).mean(0) * scores), scores).square()
-    effects = effects + bends.masked_fill(bends < _LEAST_BEND, 0)
-    least = _LEAST_EFFECT + 8 * d**0.5 * chance.mean(-1)
+    bends = _explained(_standardize(_without(plain.square(), plain)), plain)
+    bends = bends.masked_fill(bends < _LEAST_BEND, 0)
+    free = torch.ones(d).to(scores)
     pivots: list[int] = []
     while len(pivots) < d - 1:
-        excess, pivot = (effects.sum(-1) - least).reshape(-1, d).amax(0).max(0)
+        # Particles from a pilot are worth about a quarter of their number.
+        chance = 4 * log_sizes.var(0) / len(log_sizes)
+        effect = (_explained(scores, log_sizes) + bends - chance.unsqueeze(-2)) @ free
+        least = _LEAST_EFFECT + 4 * d**0.5 * chance.mean(-1, keepdim=True)
+        excess, pivot = ((effect - least) * free).reshape(-1, d).amax(0).max(0)
         if not excess > 0:
             break
         pivots.append(int(pivot))
-        effects[..., pivots[-1]] = effects[..., pivots[-1], :] = 0
+        free[pivot] = 0
+        log_sizes = _without(log_sizes, scores[..., pivot, None])
     return pivots
+
+
+def _log_sizes(state: State) -> Tensor:
+    """A noisy log of the local scale along each coordinate, up to sign: a gradient's size is its inverse."""
+    signal = state.position if state.target_gradient is None else state.target_gradient.nan_to_num(0.0, 0.0, 0.0)
+    size = (signal - signal.median(0).values).abs()
+    log_size = (size + 1e-2 * size.median(0).values + 1e-30).log()
+    return log_size - log_size.mean(0)
+
+
+def _explained(causes: Tensor, effects: Tensor) -> Tensor:
+    """The variance that standardised cause j explains in effect i, as ``[*batch, j, i]``, and 0 where i is j."""
+    explained = outer_mean(causes, effects).square()
+    explained.diagonal(dim1=-2, dim2=-1).zero_()
+    return explained
+
+
+def _without(values: Tensor, standardized: Tensor) -> Tensor:
+    return values - (values * standardized).mean(0) * standardized
 
 
 def _scores(position: Tensor) -> Tensor:

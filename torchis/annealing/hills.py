@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
-from torch.distributions import Categorical, Distribution, MixtureSameFamily
+from torch.distributions import Categorical, Distribution, Independent, MixtureSameFamily, StudentT
 
 from ..core.resampling import take
 from ..core.reweighting import exponent_for_ess
@@ -52,8 +52,17 @@ class Hills:
         return Frame(take(self.frame.mean.movedim(-2, 0), index)[0], take(self.frame.scale.movedim(-3, 0), index)[0])
 
     def distribution(self) -> Distribution:
+        if len(self) == 1:
+            mean, scale = self.frame.mean.squeeze(-2), self.frame.scale.squeeze(-3)
+            return MultivariateStudentT(self.df.squeeze(-1), mean, scale, validate_args=False)
         parts = MultivariateStudentT(self.df, self.frame.mean, self.frame.scale, validate_args=False)
         return MixtureSameFamily(Categorical(logits=self.log_share, validate_args=False), parts, validate_args=False)
+
+    def product(self) -> Distribution:
+        """For hills in one dimension whose last batch axis runs over coordinates: the product of their mixtures."""
+        parts = StudentT(self.df, self.frame.mean[..., 0], self.frame.scale[..., 0, 0], validate_args=False)
+        choice = Categorical(logits=self.log_share, validate_args=False)
+        return Independent(MixtureSameFamily(choice, parts, validate_args=False), 1, validate_args=False)
 
     def whiten(self, position: Tensor) -> Tensor:
         """``[n, *batch, d]`` as each hill sees it: ``[n, *batch, hills, d]``."""
@@ -77,6 +86,18 @@ def fit_hills(particles: Tensor, count: int, df: float) -> Hills:
     parts = mixture.component_distribution
     assert isinstance(parts, MultivariateStudentT)
     return Hills(Frame(parts.loc, parts.scale_tril), mixture.mixture_distribution.logits, parts.df)
+
+
+def fit_marginals(particles: Tensor) -> Hills:
+    """Three hills for each coordinate of equally weighted particles, for :meth:`Hills.product`."""
+    points = particles.unsqueeze(-1)
+    ordered, scale = points.sort(0).values, points.std(0).unsqueeze(-1) / 2
+    hills = Hills.join(
+        [Hills.single(Frame(ordered[int(level * len(points))], scale), 8.0) for level in (0.05, 0.5, 0.95)]
+    )
+    for _ in range(6):
+        hills = fit_to_draws(hills, points, torch.zeros_like(particles))
+    return hills
 
 
 def soften(log_weights: Tensor, ess_fraction: float) -> Tensor:
@@ -127,8 +148,12 @@ def fit_to_draws(hills: Hills, position: Tensor, log_weights: Tensor) -> Hills:
     """One step of weighted EM."""
     log_weights = log_weights.unsqueeze(-1) + hills.log_parts(position).log_softmax(-1)
     discount = -(hills.whiten(position).square().sum(-1) / hills.df).log1p()  # a far point has less say
-    mean, scale = regularized_moments(
-        position.double().unsqueeze(-2), (log_weights + discount).double().clamp(min=-600)
-    )
+    points, say = position.unsqueeze(-2), (log_weights + discount).clamp(min=-600)
+    if position.shape[-1] > 1:
+        mean, scale = regularized_moments(points.double(), say.double())
+    else:  # no correlations to shrink, and many hills at once
+        weight = say.softmax(0).unsqueeze(-1)
+        mean = (weight * points).sum(0)
+        scale = (weight * (points - mean).square()).sum(0).sqrt().unsqueeze(-1).maximum(hills.frame.scale / 2)
     frame = Frame(mean.to(position), scale.to(position))
     return replace(hills, frame=frame).with_shares(Weights(log_weights, validate=False).log_sum)

@@ -98,12 +98,15 @@ class _Search:
             width = width[0].nan_to_num(1.0).clamp(1e-6, 1) if attempt == 0 else torch.ones_like(width[0])
             scale = frame.scale if frame.dense else torch.diag_embed(frame.scale)
             frame = Frame(position[0], scale * width[..., None, None])
-            _, gradient = self.path.probe(frame.color(torch.cat([-axes, axes, 0 * axes[:1]]) / 2))
+            value, gradient = self.path.probe(frame.color(torch.cat([-axes, axes, 0 * axes[:1]]) / 2))
             assert gradient is not None
             below, above, _ = frame.pull(gradient).split(d)
             precision = (below - above).movedim(0, -1).double()
             broken = ~(precision.abs() < 1e12).all(-2)  # the step along that axis was far too long
             precision = precision.masked_fill(broken.unsqueeze(-1) | broken.unsqueeze(-2), 0)
+            # So was one that fell much further than its slopes say, as off a spike onto a slab.
+            fall = 4 * (2 * value[-1] - value[:d] - value[d:-1]).movedim(0, -1)
+            broken |= fall > 8 + 2 * precision.diagonal(dim1=-2, dim2=-1).abs() + 1e-5 * peak[0, ..., None].abs()
             frame, curvature = reshape(frame, precision + torch.diag_embed(100.0 * broken), 1e-4, 1e4)
             level = frame.pull(gradient[-1:]).square().sum(-1)[0] < 1 + d / 10
             rounded = level & (curvature[..., 0] > 0.1) & (curvature[..., -1] < 10)

@@ -13,11 +13,12 @@ from torch.distributions import Distribution
 
 from ..core.resampling import take
 from ..proposals.student import MultivariateStudentT
+from ..runtime.modes import unvalidated
 from .frames import Frame, fit_frame
 from .hills import Hills, fit_to_draws, soften
 from .path import Path
 
-_PASSES = 2
+_MOST_PASSES = 6
 _ANCHORS = 128
 _CHUNK = 2**21  # entries of the matrices fitted at once
 _LONGEST_STEP = 3.0  # in each coordinate's overall standard deviations
@@ -32,6 +33,9 @@ class Nested:
         marginal: q(s).
         anchors, fits: Earlier pivots ``[m, *batch, pivots]``, and their Gaussians, of batch shape ``[m, *batch]``.
         spread: Each coordinate's overall standard deviation, in that order.
+        passes: Newton steps in a fit.
+        unsettled: The share of the anchors' fits that those steps left far from their goal. Such a fit's draws
+            all have tiny weights, so its mass is lost without a trace.
     """
 
     path: Path
@@ -40,6 +44,8 @@ class Nested:
     anchors: Tensor
     fits: Frame
     spread: Tensor
+    passes: int = 2
+    unsettled: float = 1.0
 
     @staticmethod
     def around(path: Path, particles: Tensor, pivots: list[int]) -> "Nested":
@@ -54,7 +60,7 @@ class Nested:
     @property
     def cost(self) -> int:
         """Evaluations of the target for each draw, its own included."""
-        return _PASSES * (2 * self.fits.mean.shape[-1] + 1) + 1
+        return self.passes * (2 * self.fits.mean.shape[-1] + 1) + 1
 
     def draw(self, n: int) -> tuple[Tensor, Tensor]:
         """``n`` positions and their log densities."""
@@ -78,7 +84,13 @@ class Nested:
         marginal = fit_to_draws(self.marginal, s, soften(log_weights, 0.15))
         marginal = replace(marginal, frame=Frame(marginal.frame.mean, 1.15 * marginal.frame.scale))
         anchors = s[: min(_ANCHORS, self._rows)]
-        return replace(self, marginal=marginal, anchors=anchors, fits=self._fit(anchors))
+        fits = self._fit(anchors)
+        better = self._newton(anchors, fits, averaged=True)
+        missed = better.whiten(fits.mean.unsqueeze(0))[0].square().sum(-1)
+        unsettled = float((~(missed < 4 + fits.mean.shape[-1] / 10)).float().mean(0).amax())
+        # The first fits start from one poor anchor, so they are no guide to how many passes later ones need.
+        passes = min(self.passes + (unsettled > 0.02 and len(self.anchors) > 1), _MOST_PASSES)
+        return replace(self, marginal=marginal, anchors=anchors, fits=better, passes=passes, unsettled=unsettled)
 
     @property
     def _rows(self) -> int:
@@ -99,7 +111,7 @@ class Nested:
         unit = self.spread[..., : s.shape[-1]]
         nearest = torch.cdist((s / unit).movedim(0, -2), (self.anchors / unit).movedim(0, -2)).argmin(-1).movedim(-1, 0)
         frame = Frame(take(self.fits.mean, nearest), take(self.fits.scale, nearest))
-        for remaining in reversed(range(_PASSES)):
+        for remaining in reversed(range(self.passes)):
             frame = self._newton(s, frame, averaged=not remaining)
         return frame
 
@@ -111,7 +123,8 @@ class Nested:
         d = frame.mean.shape[-1]
         axes = frame.scale.movedim(-1, 0)
         points = self._join(s, frame.mean + torch.cat([-axes, axes, torch.zeros_like(axes[:1])]))
-        _, gradient = self.path.probe(points.flatten(0, 1))
+        with unvalidated():
+            _, gradient = self.path.probe(points.flatten(0, 1))
         assert gradient is not None
         below, above, centre = gradient.index_select(-1, self.order[-d:]).unflatten(0, (2 * d + 1, -1)).split(d)
         precision = frame.pull(below - above).movedim(0, -1).double() / 2
@@ -123,7 +136,9 @@ class Nested:
         slope = centre + ((below + above) / 2 - centre).sum(0) if averaged else centre
         step = fitted.stretch(fitted.pull(slope))[0].nan_to_num(0.0, 0.0, 0.0)
         length = (step / self.spread[..., -d:]).abs().amax(-1, keepdim=True)
-        return Frame(frame.mean + step / (length / _LONGEST_STEP).clamp(min=1), scale)
+        # Where the curvature has not changed since the last fit, the target is Gaussian and a long step is safe.
+        steady = (precision.diagonal(dim1=-2, dim2=-1) - 1).abs().amax(-1, keepdim=True) < 0.05
+        return Frame(frame.mean + step / (length / _LONGEST_STEP).clamp(min=1).masked_fill(steady, 1), scale)
 
 
 def _inverse_root(scale: Tensor, precision: Tensor) -> Tensor:

@@ -17,13 +17,14 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Independent, MultivariateNormal, Normal
 
-from ..core.densities import log_prob
 from ..core.weights import Weights
+from ..proposals.mixture import Mixture
+from ..runtime.modes import unvalidated
 from .budget import Budget, OverBudget
 from .frames import Frame, fit_frame
 from .funnels import find_pivots
 from .hamiltonian import HMC
-from .hills import Hills, fit_hills, fit_to_draws, fit_to_gradients, soften
+from .hills import Hills, fit_hills, fit_marginals, fit_to_draws, fit_to_gradients, soften
 from .kernel import Kernel
 from .modes import Modes, find_modes
 from .nested import Nested
@@ -88,12 +89,14 @@ class Planner:
         trial = draws(state, log_weights)
         return Plan("importance sampling from initial", lambda n, _: draws(*self.path.start(n)), 1, trial)
 
-    def _from_hills(self, name: str, hills: Hills, *others: Hills) -> tuple[Plan, Distribution]:
-        """Importance sampling from ``hills``, guarded by heavier tails, by ``others``, and by the start's breadth."""
+    def _direct(self, name: str, proposal: Distribution) -> Plan:
+        return self._tried(direct(f"importance sampling from {name}", self.path, sampler(proposal), _TRIAL))
+
+    def _guarded(self, hills: Hills, *others: Hills) -> Distribution:
+        """``hills``, guarded by a copy with heavier tails, by the start's breadth, and by ``others``."""
         tails = replace(hills, df=torch.full_like(hills.df, 3.0))
         parts = [hills, tails, Hills.single(self.wide, 5.0), *others]
-        proposal = Hills.join(parts, [0.88, 0.1, 0.02, *[0.2] * len(others)]).distribution()
-        return self._tried(direct(f"importance sampling from {name}", self.path, sampler(proposal), _TRIAL)), proposal
+        return Hills.join(parts, [0.88, 0.1, 0.02, *[0.2] * len(others)]).distribution()
 
     def _at_the_modes(self) -> Plan | None:
         if not self.kernel._free:
@@ -102,13 +105,15 @@ class Planner:
         self.wide = (gaussian_frame(self.path.initial) if unconstrained else None) or fit_frame(self.starts.position)
         if not self.path.gradients or self.d > _CURVATURE_DIMENSIONS:
             return None
-        self.modes = modes = find_modes(self.path, self.starts, self.wide)
+        with unvalidated():  # whatever this finds is only a proposal
+            self.modes = modes = find_modes(self.path, self.starts, self.wide)
         if modes is None or not modes.complete:
             return None
         hills = self._refine(modes.hills.with_shares(modes.hills.log_share))
         self.modes = replace(modes, hills=hills)
         name = "a Student-t at the mode" if len(hills) == 1 else f"Student-t hills at {len(hills)} modes"
-        plan, proposal = self._from_hills(name, hills)
+        proposal = self._guarded(hills)
+        plan = self._direct(name, proposal)
         if not plan.reaches(self.floor):
             return None
         if modes.concave:  # no mass can hide, so a poor fit is only slow
@@ -160,19 +165,23 @@ class Planner:
             return None
         starts["a fitted Student-t"] = broad.distribution()
         pivots = find_pivots(state) if self.path.gradients else []
-        known = [] if self.modes is None or self.d > _MIXTURE_DIMENSIONS else [self.modes.hills]
         if pivots:
-            if known:  # a trial to hold the nested plan against, in case the particles missed a mode
-                self._from_hills("the modes", known[0].with_shares(known[0].log_share), broad)
+            if self.modes is not None:  # a trial to hold the nested plan against, in case the particles lost a mode
+                self._direct("the modes", self._guarded(self.modes.hills.with_shares(self.modes.hills.log_share)))
             plan, nested = self._nest(particles, pivots)
-            if plan.share > 0.1 and self._covers(plan, state, nested.log_prob(particles[:_CHAINS])):
+            sound = plan.share > 0.1 and nested.unsettled < 0.05
+            if sound and self._covers(plan, state, nested.log_prob(particles[:_CHAINS])):
                 return plan
-        if self.d > _MIXTURE_DIMENSIONS:
-            return None
-        plan, mixture = self._from_hills("a fitted mixture", self._mixture(particles, known), broad)
-        starts["a fitted mixture"] = mixture
-        sound = plan.share > 0.4 and not plan.heavy and not pivots
-        return plan if sound and self._covers(plan, state, log_prob(mixture, particles)) else None
+        for name, fit in ("a fitted mixture", self._mixture), ("fitted independent coordinates", self._product):
+            if (proposal := fit(particles, broad)) is None:
+                continue
+            plan = self._direct(name, proposal)
+            if not self._covers(plan, state, proposal.log_prob(particles)):
+                continue
+            if plan.share > 0.4 and not plan.heavy and not pivots:
+                return plan
+            starts[name] = proposal
+        return None
 
     def _covers(self, plan: Plan, state: State, log_proposal: Tensor) -> bool:
         """Whether the plan finds all the mass that others have, and draws near nearly every particle."""
@@ -186,23 +195,40 @@ class Planner:
         for attempt in range(6):
             n = min(max(_CHAINS, 64 * len(pivots)), _TRIAL)
             plan = self._tried(direct(method, self.path, nested.draw, n, cost=nested.cost))
-            if attempt == 5 or (attempt and (plan.share > 0.6 or (attempt > 1 and plan.share < 1.1 * before))):
+            settled = nested.unsettled <= 0.02 and (plan.share > 0.6 or (attempt > 1 and plan.share < 1.1 * before))
+            if settled or attempt == 5:
                 break
             nested, before = nested.refit(plan.trial.position, plan.trial.weights.log), plan.share
         return plan, nested
 
-    def _mixture(self, particles: Tensor, known: list[Hills]) -> Hills:
+    def _mixture(self, particles: Tensor, broad: Hills) -> Distribution | None:
         """Hills fitted to the particles, joined by those at the modes, and refitted to their own weighted draws."""
-        fitted = fit_hills(particles, min(max(48 // self.d, 2), 12), 5.0)
-        hills = Hills.join([fitted, *known], [1.0] * (1 + len(known)))
-        hills = hills.with_shares(hills.log_share)
+        if self.d > _MIXTURE_DIMENSIONS:
+            return None
+        parts = [fit_hills(particles, min(max(48 // self.d, 2), 12), 5.0)]
+        if self.modes is not None:
+            parts.append(self.modes.hills.with_shares(self.modes.hills.log_share))
+        hills = Hills.join(parts, [1.0] * len(parts))
         for _ in range(2):
-            position, log_proposal = sampler(hills.distribution())(4 * _TRIAL)
-            log_weights = weigh(self.path.probe(position, gradients=False)[0], log_proposal)
+            position, log_weights = self._weighted(hills.distribution())
             if Weights(log_weights).ess.amin() < 4 * self.d * len(hills):
                 break
             hills = fit_to_draws(hills, position, soften(log_weights, 0.1))
-        return hills
+        return self._guarded(hills, broad)
+
+    def _product(self, particles: Tensor, broad: Hills) -> Distribution:
+        """A small mixture for each coordinate, which can have more skew or modes than any one mixture could list."""
+        hills = fit_marginals(particles)
+        for _ in range(3):
+            position, log_weights = self._weighted(hills.product())
+            if Weights(log_weights).ess.amin() < 30:
+                break
+            hills = fit_to_draws(hills, position.unsqueeze(-1), soften(log_weights, 0.1).unsqueeze(-1))
+        return Mixture([hills.product(), broad.distribution()], [0.9, 0.1])
+
+    def _weighted(self, proposal: Distribution) -> tuple[Tensor, Tensor]:
+        position, log_proposal = sampler(proposal)(3 * _TRIAL)
+        return position, weigh(self.path.probe(position, gradients=False)[0], log_proposal)
 
     @staticmethod
     def _gaussian(hills: Hills) -> Distribution:
@@ -219,14 +245,13 @@ class Planner:
         plan = self._cheapest(list(routes))
         name, path, pilot, steps = routes[plan]
         # Longer chains are safer, and cost no more for a given error until their weights are nearly equal.
-        stalls = 0
-        while (plan.variance > 1 or plan.heavy or not plan.reaches(self.floor)) and stalls < 2:
+        paying = True
+        while (plan.share < 0.4 and paying) or plan.share < 0.08 or plan.heavy or not plan.reaches(self.floor):
             if 2 * plan.cost * _CHAINS > self.budget.left:
                 break
             steps *= 2
             longer = self._tried(annealed(name, path, kernel, pilot, steps, _CHAINS))
-            stalls += longer.variance > 0.7 * plan.variance and longer.share > 0.05
-            plan = longer
+            plan, paying = longer, longer.variance < 0.6 * plan.variance
         # The trial that ended the search was picked for looking good, so the final run is sized by another.
         chains = min(plan.draws_for(self.stderr) // 6, self.budget.left // plan.cost)
         if chains > _CHAINS:

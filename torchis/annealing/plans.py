@@ -22,6 +22,7 @@ from .pilot import Pilot
 Sampler = Callable[[int], tuple[Tensor, Tensor]]
 
 _BLOCK = 2**20  # numbers drawn at once
+_TRUSTED_ESS = 50
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,11 +57,13 @@ class Plan:
     @cached_property
     def variance(self) -> float:
         """Of one weight over its mean. A short trial understates it, so a log-normal's is taken if that is more."""
-        log = self.trial.weights.log
-        levels = torch.tensor([0.5, 0.9]).to(log)
+        log, seen = self.trial.weights.log, 1 / max(self.share, 1e-9) - 1
+        if self.share * len(log) > _TRUSTED_ESS:
+            return seen
+        levels = torch.tensor([0.8, 0.97]).to(log)
         middle, high = log.masked_fill(log.isneginf(), math.nan).nanquantile(levels, 0)
-        spread = float(((high - middle) / 1.2816).nan_to_num(0.0).amax())
-        return max(1 / max(self.share, 1e-9) - 1, math.expm1(min(spread**2, 500)))
+        spread = float(((high - middle) / 1.039).nan_to_num(0.0).amax())
+        return max(seen, math.expm1(min(spread**2, 500)))
 
     @property
     def price(self) -> float:

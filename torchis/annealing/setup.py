@@ -1,5 +1,6 @@
 """From a user's target, initial distribution and kernel to a path and a kernel that fit each other."""
 
+import numpy as np
 import torch
 from torch.distributions import Bernoulli, Distribution, Independent
 from torch.distributions.constraints import Constraint
@@ -32,7 +33,7 @@ def prepare(
     if chunk_size is not None:
         check_count("chunk_size", chunk_size)
     if isinstance(target, Distribution) and target.event_shape == initial.event_shape:
-        batch = torch.broadcast_shapes(target.batch_shape, initial.batch_shape)
+        batch = torch.Size(np.broadcast_shapes(target.batch_shape, initial.batch_shape))
         initial = initial if batch == initial.batch_shape else initial.expand(batch)
     if isinstance(kernel, type):
         raise TypeError(f"kernel must be an instance, such as {kernel.__name__}(); got the class.")
