@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..runtime.checks import check_choice, check_count
 from ..runtime.seeds import seeded
-from .weights import Weights, WeightsLike, as_weights, require_mass
+from .weights import Weights, WeightsLike, borrow_weights, count_nonzero, require_mass
 
 
 def resample(
@@ -28,7 +28,7 @@ def resample(
         >>> tis.resample(tis.Weights(torch.tensor([0.25, 0.75]).log()), 4)
         tensor([0, 1, 1, 1])
     """
-    weights = as_weights(weights).detach()
+    weights = borrow_weights(weights)
     m = weights.n if m is None else check_count("m", m)
     check_choice("method", method, METHODS)
     require_mass(weights, "resample")
@@ -69,7 +69,7 @@ def _residual(weights: Weights, m: int) -> Tensor:
 
 
 def _without_replacement(weights: Weights, m: int) -> Tensor:
-    available = weights.n - int(weights.log.isneginf().count_nonzero(0).max())
+    available = int(count_nonzero(weights).min())
     if m > available:
         raise ValueError(
             f"cannot take {m} draws without replacement: only {available} have a weight above zero. "

@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from . import pareto
+from .lineage import align
 from .report import Finding, Report
-from .weights import Weights, WeightsLike, as_weights
+from .weights import Weights, WeightsLike, borrow_weights, count_nonzero
 
 _FEWEST_EQUAL = 10  # equal weights that are taken to show an exact proposal
 _FEWEST_CONTRIBUTIONS = 20
@@ -45,8 +46,8 @@ def diagnose(weights: WeightsLike) -> Report:
         >>> [finding.code for finding in tis.diagnose(5 * torch.randn(1000)).findings]
         ['low_ess', 'dominant_weight', 'heavy_tail']
     """
-    weights = as_weights(weights).detach()
-    n, count = weights.n, _count(weights)
+    weights = borrow_weights(weights)
+    n, count = weights.n, count_nonzero(weights)
     report = replace(summarize(weights, pareto_k=pareto.pareto_k(weights)), criteria=_WEIGHT_CRITERIA)
     ess, some = report.ess, count > 0
     wasted = (count < n / 2) & (ess > count / 10)  # the zeros are at fault, not the spread of the others
@@ -113,10 +114,10 @@ def diagnose_terms(terms: Weights, of_weights: Report | None = None, *, self_nor
     The findings ``of_weights`` carry over. For the direct estimator, those of :func:`diagnose` do not: a proposal
     made for a rare event has dreadful weights, but only where f is zero.
     """
-    count = _count(terms)
+    count = count_nonzero(terms)
     report = replace(summarize(terms, pareto_k=pareto.pareto_k(terms)), criteria=_TERM_CRITERIA)
     inherited = [
-        replace(finding, where=_broadcast(finding.where, count.shape))
+        replace(finding, where=align(finding.where, count).expand_as(count))
         for finding in (of_weights.findings if of_weights else ())
         if self_normalized or finding.code not in _WEIGHT_CODES
     ]
@@ -182,12 +183,3 @@ def _tail_findings(report: Report, count: Tensor, code: str, subject: str, *, ca
 
 def _had_too_few(report: Report | None) -> bool:
     return report is not None and report.n < pareto.FEWEST_DRAWS and report.verdict == "cannot assess"
-
-
-def _count(weights: Weights) -> Tensor:
-    """How many weights are not zero."""
-    return weights.n - weights.log.isneginf().count_nonzero(0)
-
-
-def _broadcast(where: Tensor, shape: torch.Size) -> Tensor:
-    return where.reshape(where.shape + (1,) * (len(shape) - where.ndim)).expand(shape)

@@ -48,11 +48,7 @@ class Weights:
 
     def __init__(self, log_weights: "WeightsLike", *, validate: bool = True) -> None:
         log = log_weights.log if isinstance(log_weights, Weights) else as_float_tensor(log_weights).clone()
-        if log.ndim == 0 or log.shape[0] == 0:
-            raise ValueError(f"log_weights has shape {list(log.shape)}; expected [n, *batch] with at least one draw.")
-        if validate:
-            cure = "Check the log densities at that draw; only -inf (zero weight) may be non-finite."
-            check_values("log_weights", log, cure=cure)
+        _check(log, values=validate)
         self._log: Tensor = log
 
     @classmethod
@@ -168,6 +164,31 @@ WeightsLike: TypeAlias = Weights | Tensor | np.ndarray | Sequence[Any]
 def as_weights(weights: WeightsLike) -> Weights:
     """``weights`` itself, or the log-weights that it holds as :class:`Weights`."""
     return weights if isinstance(weights, Weights) else Weights(weights)
+
+
+def borrow_weights(weights: WeightsLike) -> Weights:
+    """Checked and detached weights with no copy, for a function that keeps no reference to them."""
+    if isinstance(weights, Weights):
+        return weights.detach()
+    log = as_float_tensor(weights).detach()
+    _check(log, values=True)
+    return Weights._adopt(log)
+
+
+def _check(log: Tensor, *, values: bool) -> None:
+    if log.ndim == 0 or log.shape[0] == 0:
+        raise ValueError(f"log_weights has shape {list(log.shape)}; expected [n, *batch] with at least one draw.")
+    if values and log.numel() and not log.detach().amax() < math.inf:  # the maximum carries any NaN
+        cure = "Check the log densities at that draw; only -inf (zero weight) may be non-finite."
+        check_values("log_weights", log, cure=cure)
+
+
+def count_nonzero(weights: Weights) -> Tensor:
+    """How many weights are above zero. Shape ``[*batch]``."""
+    log = weights.log.detach()
+    if not log.numel() or log.amin() > -math.inf:  # counting is slow, and seldom needed
+        return torch.full_like(log[0], weights.n, dtype=torch.long)
+    return weights.n - log.isneginf().count_nonzero(0)
 
 
 def require_mass(weights: Weights, action: str) -> None:
