@@ -16,6 +16,7 @@ MODELS = {
     "conv": lambda: tis.VAE.conv((3, 2), 2, (4, 8)),
     "conv-categorical": lambda: tis.VAE.conv((3, 2), 2, (4,), likelihood="categorical", classes=3),
     "two-layer": lambda: tis.VAE.two_layer((3, 2), (1, 1), ((16,), (8,)), prior="learned"),
+    "two-layer-mixture": lambda: tis.VAE.two_layer((3, 2), (1, 1), ((16,), (8,)), prior="mixture"),
     "learned-prior": lambda: mlp(prior="learned"),
     "mixture-prior": lambda: mlp(prior="mixture"),
     "bits": lambda: mlp(posterior="bernoulli", prior="learned"),

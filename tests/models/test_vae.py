@@ -143,3 +143,26 @@ def test_data_of_any_dtype(dtype):
 def test_errors_name_the_cause(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+def test_too_many_successes_for_a_binomial():
+    model = tis.VAE(None, lambda z: d.Independent(d.Binomial(255, logits=z), 1), standard(2))
+    with pytest.raises(ValueError, match="the first is 256"):
+        tis.IWAE(3)(model, torch.tensor([[0.0, 256.0]]))
+
+
+def test_flows_from_zuko_as_encoder_and_prior():
+    zuko = pytest.importorskip("zuko")
+    model = tis.VAE(zuko.flows.MAF(2, 2, transforms=1), bits, zuko.flows.MAF(2, transforms=1))
+    out = tis.IWAE(2000)(model, torch.ones(20, 2))
+    out.loss.backward()
+    exact = bits(model.latent_prior().sample([200_000])).log_prob(torch.ones(2)).exp().mean().log()
+    assert abs(out.bound.mean() - exact) < 5 * out.bound.std() / 20**0.5 + 0.01
+    assert all(p.grad.isfinite().all() for p in model.parameters())
+
+
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float64])
+def test_a_model_in_another_dtype(dtype):
+    out = tis.IWAE(20)(tis.VAE.mlp(4, 2).to(dtype), torch.eye(4))
+    out.loss.backward()
+    assert out.bound.dtype == torch.promote_types(dtype, torch.float32)

@@ -6,6 +6,7 @@ that of the expected bound, by quadrature or by enumeration, written here withou
 
 import itertools
 import math
+import sys
 
 import numpy as np
 import pytest
@@ -25,7 +26,7 @@ def normal(loc, scale):
 
 
 class OneLayer:
-    start, proposal, noises, nodes = (0.2, 0.9, 1.2, -0.3), [0, 1], 1, 24
+    start, proposal, noises = (0.2, 0.9, 1.2, -0.3), [0, 1], 1
 
     def __init__(self, parameters):
         self.loc, self.scale, self.slope, self.theta = parameters.unbind(-1)
@@ -55,7 +56,7 @@ class Opaque(OneLayer):
 
 
 class TwoLayers:
-    start, proposal, noises, nodes = (0.4, 0.9, 0.3, 0.8, 1.1, 0.7, -0.3), [0, 1, 2, 3], 2, 16
+    start, noises = (0.4, 0.9, 0.3, 0.8, 1.1, 0.7, -0.3), 2
 
     def __init__(self, parameters):
         self.loc, self.scale, self.up, self.spread, self.slope, self.down, self.theta = parameters[..., None].unbind(-2)
@@ -86,7 +87,7 @@ def miwae(log):
 
 def by_quadrature(toy, bound, k, beta=1.0):
     axes = k * toy.noises
-    nodes, weights = map(torch.tensor, np.polynomial.hermite_e.hermegauss(toy.nodes if axes < 4 else 16))
+    nodes, weights = map(torch.tensor, np.polynomial.hermite_e.hermegauss(16))
     noise = torch.cartesian_prod(*[nodes] * axes).view(-1, k, toy.noises)
     mass = torch.cartesian_prod(*[weights / weights.sum()] * axes).view(-1, axes).prod(-1)
     parameters = torch.tensor(toy.start, dtype=torch.float64, requires_grad=True)
@@ -251,3 +252,27 @@ def test_nothing_waits_for_the_device_or_strays_from_it(gradient):
     with tis.runtime.validation.unchecked():
         tis.IWAE(20, gradient=gradient)(model, torch.ones(5, 20, device="meta"), kl_weight=0.5).loss.backward()
     assert all(p.grad.is_meta for p in model.parameters())
+
+
+@pytest.mark.parametrize("k", [5, 20])
+def test_distributed_data_parallel_sees_the_gradient(k, tmp_path, monkeypatch):
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
+    model, x, found = tis.VAE.mlp(6, 2, (8,), prior="learned", likelihood="gaussian"), torch.randn(4, 6), []
+    torch.distributed.init_process_group("gloo", init_method=f"file://{tmp_path}/store", rank=0, world_size=1)
+    try:
+        wrapped = nn.parallel.DistributedDataParallel(model)
+        for callee in (wrapped, wrapped, model):
+            torch.manual_seed(1)
+            model.zero_grad()
+            tis.IWAE(k)(callee, x, kl_weight=0.5).loss.backward()
+            found.append([p.grad.clone() for p in model.parameters()])
+    finally:
+        torch.distributed.destroy_process_group()
+    torch.testing.assert_close(found[1], found[2])
+
+
+def test_evaluation_in_blocks_keeps_every_draw():
+    model = tis.VAE(lambda x: Normal(x / 2, 0.5**0.5), lambda z: Normal(z, 1.0), Normal(0.0, 1.0))
+    with torch.no_grad():
+        out = tis.IWAE(50_001)(model, torch.arange(3.0))
+    torch.testing.assert_close(out.weights.log, (-1.265512 - torch.arange(3.0) ** 2 / 4).expand(50_001, 3))

@@ -33,6 +33,15 @@ def test_bernoulli_with_two_derivatives(size, scale, binary):
     torch.testing.assert_close(second, -weight[..., None] * (log_p + log_not).exp().float())
 
 
+def test_skipping_the_value_keeps_the_gradient():
+    model, x, z = tis.VAE.mlp(784), torch.rand(4, 784).bernoulli(), torch.randn(8, 4, 50, requires_grad=True)
+    with kernels.gradient_only():
+        skipped = model(x, z)
+    whole = model(x, z)
+    assert (skipped > whole + 100).all()
+    torch.testing.assert_close(*(torch.autograd.grad(values.sum(), z) for values in (skipped, whole)))
+
+
 def test_tanh_with_its_derivatives():
     x = torch.cat([torch.linspace(-20, 20, 10_001), torch.tensor([-torch.inf, torch.inf, torch.nan])])
     torch.testing.assert_close(kernels.tanh(x), x.tanh(), rtol=0, atol=2.5e-7, equal_nan=True)
@@ -106,6 +115,7 @@ def test_a_step_compiles_without_breaks_to_the_same_answer(monkeypatch):
     compile = torch.compile
     monkeypatch.setattr(torch, "compile", lambda f, **options: compile(f, **options, backend="eager", fullgraph=True))
     monkeypatch.setattr(draws.log_joint, "_compiled", None)
+    monkeypatch.setattr(Distribution, "_validate_args", True)  # importing zuko turns it off
     model, x, found = tis.VAE.mlp(784), torch.rand(20, 784).bernoulli(), []
     for compiled in (False, True):
         torch.manual_seed(0)

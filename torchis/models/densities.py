@@ -81,11 +81,15 @@ def data_log_prob(likelihood: Distribution, x: Tensor, n: int) -> Tensor:
         return bernoulli_log_prob(logits, x.reshape(logits.shape[1:])).where(valid, torch.nan)
     repeated = x.expand(n, *x.shape).flatten(0, 1)
     support = support_of(base)
-    if support_moves(base):
-        # Here it is z that is ruled out, not the data.
+    if support is None:
+        valid = x.isfinite()
+    elif not support_moves(base):
+        valid = support.check(x)
+    elif support.is_discrete:  # a binomial's number of trials
+        valid = support.check(repeated)[: len(x)]
+    else:  # it is z that is ruled out, not the data
         return log_prob(likelihood, repeated).view(n, len(x))
-    valid = x.isfinite() if support is None else support.check(x)
-    _check_data(x, valid, str(support or "finite numbers"), "Clean the data, or choose another likelihood.")
+    _check_data(x, valid, support, "Clean the data, or choose another likelihood.")
     values = log_prob(likelihood, repeated).view(n, len(x))
     return values.masked_fill(sum_event(~valid, valid.ndim - 1) > 0, torch.nan)
 
@@ -100,9 +104,11 @@ def support_moves(distribution: Distribution) -> bool:
     return False
 
 
-def _check_data(x: Tensor, valid: Tensor, support: str, cure: str) -> None:
+def _check_data(x: Tensor, valid: Tensor, support: object, cure: str) -> None:
     if checking() and not valid.all():
         index = first_index(~valid)
+        if support is None or "tensor" in str(support):
+            support = "the finite numbers" if support is None else "as its parameters bound it"
         raise ValueError(
             f"x has {int((~valid).sum())} value(s) outside the likelihood's support, {support}; "
             f"the first is {x[tuple(index)].tolist()} at index {index}. {cure}"

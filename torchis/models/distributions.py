@@ -18,6 +18,8 @@ def diagonal_normal(loc: Tensor, scale: Tensor) -> Distribution:
 class Unflattened(Distribution):
     """``base``, whose batch is one axis, with that axis seen as ``batch_shape``."""
 
+    arg_constraints: dict[str, Any] = {}  # noqa: RUF012
+
     def __init__(self, base: Distribution, batch_shape: torch.Size) -> None:
         self.base = base
         self.has_rsample = base.has_rsample
@@ -49,18 +51,20 @@ class Unflattened(Distribution):
 
 
 class Layered(Distribution):
-    """Two Gaussian layers joined along the last axis: :math:`a` from ``root``, then :math:`b` from ``child(a)``.
+    """Two layers joined along the last axis: :math:`a` from ``root``, then :math:`b` from ``child(a)``.
 
-    The joined vector is ``[a, b]``, or ``[b, a]`` if ``child_first``.
+    The joined vector is ``[a, b]``, or ``[b, a]`` if ``child_first``. The child is a diagonal Gaussian, and so
+    is a root that has ``rsample``.
     """
 
     support = constraints.real_vector
-    has_rsample = True
+    arg_constraints: dict[str, Any] = {}  # noqa: RUF012
 
     def __init__(
         self, root: Any, child: Callable[[Tensor], Any], child_size: int, *, child_first: bool = False
     ) -> None:
         self.root, self.child, self.child_first = root, child, child_first
+        self.has_rsample = root.has_rsample
         self._sizes = [root.event_shape[0], child_size]
         super().__init__(root.batch_shape, torch.Size([sum(self._sizes)]), validate_args=False)
 
@@ -72,7 +76,7 @@ class Layered(Distribution):
         first, second = noise.split(self._sizes, -1)
         a, log_root = gaussian_from_noise(self.root, first)
         b, log_child = gaussian_from_noise(self.child(a), second)
-        return torch.cat([b, a] if self.child_first else [a, b], -1), log_root + log_child
+        return self._join(a, b), log_root + log_child
 
     def noise(self, sample_shape: Any) -> Tensor:
         """Standard normal noise for ``from_noise``."""
@@ -80,6 +84,14 @@ class Layered(Distribution):
 
     def rsample(self, sample_shape: Any = ()) -> Tensor:
         return self.from_noise(self.noise(sample_shape))[0]
+
+    @torch.no_grad()
+    def sample(self, sample_shape: Any = ()) -> Tensor:
+        a = self.root.sample(sample_shape)
+        return self._join(a, self.child(a).sample())
+
+    def _join(self, a: Tensor, b: Tensor) -> Tensor:
+        return torch.cat([b, a] if self.child_first else [a, b], -1)
 
     def log_prob(self, value: Tensor) -> Tensor:
         if self.child_first:

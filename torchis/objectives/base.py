@@ -12,9 +12,11 @@ from ..models.protocol import LatentModel
 from ..runtime.checks import check_choice, check_count, check_values
 from ..runtime.precision import fast_math, plain_math
 from ..runtime.validation import checking
-from .draws import Draws, log_joint, log_prior, pick, score
+from .draws import Draws, log_joint, log_prior, pick, score, unwrapped
 from .surrogate import surrogate, thin
 from .terms import PATHWISE, Derivatives, Gradient, coefficients, leave_one_out, power_mean
+
+_BLOCK_ROWS = 2**16
 
 
 @dataclass(frozen=True)
@@ -83,46 +85,51 @@ class Objective:
         with plain_math():
             with fast_math():
                 proposal = self._check_proposal(model(x), len(x))
-            draws = Draws(proposal, n, pathwise=self.gradient in PATHWISE and proposal.has_rsample)
-            return self._estimate(model, x, draws, kl_weight)
+            if torch.is_grad_enabled():
+                draws = Draws(proposal, n, pathwise=self.gradient in PATHWISE)
+                return self._differentiate(model, x, draws, kl_weight)
+            return self._evaluate(model, x, proposal, n)
 
-    def _estimate(self, model: LatentModel, x: Tensor, draws: Draws, beta: float) -> ObjectiveResult:
-        training, pathwise = torch.is_grad_enabled(), self.gradient in PATHWISE
+    def _evaluate(self, model: LatentModel, x: Tensor, proposal: Distribution, n: int) -> ObjectiveResult:
+        """The bound alone. Only a block of the draws is held at a time."""
+        block, log_weights = max(_BLOCK_ROWS // len(x), 1), []
+        for start in range(0, n, block):
+            draws = Draws(proposal, min(block, n - start), pathwise=False)
+            log_p = score(model, x, draws)
+            log_weights.append((_joint(model, x, draws, draws.z) if log_p is None else log_p) - draws.log_density)
+        weights = _as_weights(torch.cat(log_weights), model, x, draws)
+        bound = self._bound(weights.log).value
+        return ObjectiveResult(-bound.mean(), bound, weights)
+
+    def _differentiate(self, model: LatentModel, x: Tensor, draws: Draws, beta: float) -> ObjectiveResult:
+        """The bound, and a loss that has the estimator as its gradient."""
+        picks, pathwise = self.backward_draws or len(draws.z), self.gradient in PATHWISE
 
         def attach(index: Tensor | None) -> tuple[Tensor, Tensor]:
-            z = draws.attached(index) if pathwise and training else pick(draws.z, index)
+            z = draws.attached(index) if pathwise else pick(draws.z, index)
             z = z.view_as(z)  # a node of its own, for the surrogate's hook
-            with fast_math():
-                return z, log_joint(model, x, z, len(draws.proposal.event_shape))
+            return z, _joint(model, x, draws, z)
 
-        few = self.backward_draws is not None and len(draws.z) > 3 * self.backward_draws
-        log_p = score(model, x, draws) if few or not training else None
+        log_p = score(model, x, draws) if len(draws.z) > 3 * picks else None
+        few = log_p is not None
         if log_p is None:
-            few, (z, target) = False, attach(None)
+            z, target = attach(None)
             log_p = target.detach()
-        weights = Weights(log_p - draws.log_density, validate=False)
-        if checking() and not weights.log.max() < torch.inf:
-            model(x, draws.z[:1])  # the model's own checks name the cause best
-            cure = "The model returned them: check the data, and lower the learning rate if training diverged."
-            check_values("log-weights [draw, example]", weights.log, cure=cure)
-        bound = self._bound(weights.log)
-        loss = -bound.value.mean()
-        if training:
-            tempered, climbed = weights.log, bound
-            if beta != 1:
-                with torch.no_grad(), fast_math():
-                    tempered = tempered + (1 - beta) * (draws.log_density - log_prior(model, draws.z))
-                climbed = self._bound(tempered)
-            signal = self._signal(tempered) if self.gradient == "vimco" else None
-            terms = coefficients(self.gradient, climbed, self._proposal_bound(tempered, climbed), beta, signal)
-            if few and self.backward_draws:
-                terms, index = thin(terms, self.backward_draws)
-                z, target = attach(index)
-            if beta != 1:
-                target = target - (1 - beta) * log_prior(model, z)
-            fixed = z.detach() if pathwise else draws.z
-            loss = loss - surrogate(terms, z, target, draws.proposal, beta, fixed) / len(x)
-        return ObjectiveResult(loss, bound.value, weights)
+        weights = _as_weights(log_p - draws.log_density, model, x, draws)
+        bound = climbed = self._bound(tempered := weights.log)
+        if beta != 1:
+            with torch.no_grad(), fast_math():
+                tempered = tempered + (1 - beta) * (draws.log_density - log_prior(model, draws.z))
+            climbed = self._bound(tempered)
+        signal = self._signal(tempered) if self.gradient == "vimco" else None
+        terms = coefficients(self.gradient, climbed, self._proposal_bound(tempered, climbed), beta, signal)
+        if few:
+            terms, index = thin(terms, picks)
+            z, target = attach(index)
+        if beta != 1:
+            target = target - (1 - beta) * log_prior(model, z)
+        zero = surrogate(terms, z, target, draws.proposal, beta, z.detach() if pathwise else draws.z)
+        return ObjectiveResult(-bound.value.mean() - zero / len(x), bound.value, weights)
 
     def _bound(self, log_weights: Tensor) -> Derivatives:
         """The bound that is reported, and that the model climbs."""
@@ -157,3 +164,16 @@ class Objective:
                 "(it is discrete, or a mixture). Use gradient='vimco' or 'rws'."
             )
         return proposal
+
+
+def _joint(model: LatentModel, x: Tensor, draws: Draws, z: Tensor) -> Tensor:
+    with fast_math():
+        return log_joint(model, x, z, len(draws.proposal.event_shape))
+
+
+def _as_weights(log_weights: Tensor, model: LatentModel, x: Tensor, draws: Draws) -> Weights:
+    if checking() and not log_weights.max() < torch.inf:
+        unwrapped(model)(x, draws.z[:1])  # the model's own checks name the cause best
+        cure = "The model returned them: check the data, and lower the learning rate if training diverged."
+        check_values("log-weights [draw, example]", log_weights, cure=cure)
+    return Weights(log_weights, validate=False)

@@ -31,12 +31,14 @@ class Draws:
     def __init__(self, proposal: Distribution, k: int, *, pathwise: bool) -> None:
         self.proposal = proposal
         self._noise: Tensor | None = None
-        if isinstance(proposal, Layered):
+        if isinstance(proposal, Layered) and proposal.has_rsample:
             self._noise = proposal.noise([k])
             with torch.no_grad(), fast_math():
                 self.z, self.log_density = proposal.from_noise(self._noise)
         elif is_a(base_of(proposal), Normal):
-            mean = as_float_tensor(proposal.mean)
+            mean = proposal.mean
+            if not mean.is_meta and torch.is_autocast_enabled(mean.device.type):
+                mean = as_float_tensor(mean)
             self._noise = mean.new_empty(k, *mean.shape).normal_()
             with torch.no_grad():
                 self.z, self.log_density = gaussian_from_noise(proposal, self._noise)
@@ -78,19 +80,20 @@ def score(model: LatentModel, x: Tensor, draws: Draws) -> Tensor | None:
     state, scores = _random_state(z.device), []
     with torch.no_grad(), unchecked(), fast_math():
         for chunk in z.tensor_split(min(len(z), math.ceil(len(z) * len(x) / rows))):
-            scores.append(log_joint(_unwrapped(model), x, chunk, len(draws.proposal.event_shape)))
+            scores.append(log_joint(unwrapped(model), x, chunk, len(draws.proposal.event_shape)))
             if training and _random_state(z.device) != state:
                 return None
     return torch.cat(scores)
 
 
-def _unwrapped(model: LatentModel) -> Any:
+def unwrapped(model: LatentModel) -> Any:
+    """The model itself, for calls that other processes need not know of."""
     return model.module if isinstance(model, nn.parallel.DistributedDataParallel) else model
 
 
 def log_prior(model: LatentModel, z: Tensor) -> Tensor:
     """log p(z), and 0 outside its support, where log p(x, z) is -inf already."""
-    inner = _unwrapped(model)
+    inner = unwrapped(model)
     if not hasattr(inner, "latent_prior"):
         raise TypeError(
             f"a KL weight other than 1 needs the prior, and {type(inner).__name__} has no latent_prior(). "

@@ -12,6 +12,8 @@ from .modes import unvalidated
 from .precision import compile_requested
 
 _logger = logging.getLogger("torchis")
+# One kernel for each shape, so that results do not depend on which shapes came before.
+_OPTIONS: dict[str, Any] = {"dynamic": False, "recompile_limit": 32}
 
 
 class Compiled:
@@ -28,8 +30,7 @@ class Compiled:
         try:
             # The compiler turns validation off for the whole process; unvalidated() puts it back.
             with warnings.catch_warnings(action="ignore"), unvalidated():
-                # One kernel for each shape, so that results do not depend on which shapes came before.
-                self._compiled = self._compiled or torch.compile(self.function, dynamic=False, recompile_limit=32)
+                self._compiled = self._compiled or torch.compile(self.function, **_OPTIONS)
                 return self._compiled(*args)
         except Exception as error:
             reason = error

@@ -1,6 +1,9 @@
 """Faster forms of a few operations. Each equals its plain formula to round-off, and uses it when that is as good."""
 
 import functools
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import torch
@@ -9,6 +12,17 @@ from torch.nn import functional
 
 #: With fewer values than this, the time goes on calls and not on arithmetic.
 SMALL = 2**14
+_GRADIENT_ONLY = ContextVar("gradient_only", default=False)
+
+
+@contextmanager
+def gradient_only() -> Iterator[None]:
+    """Let a log-likelihood that is being recorded return zeros, where that is quicker. Its gradient is unchanged."""
+    token = _GRADIENT_ONLY.set(True)
+    try:
+        yield
+    finally:
+        _GRADIENT_ONLY.reset(token)
 
 
 def transformed() -> bool:
@@ -38,14 +52,17 @@ def _bernoulli(logits: Tensor, x: Tensor) -> Tensor:
     while size % group:
         group -= 1
     work = logits.abs()
-    linear = torch.addcmul(work, logits, 1 - 2 * x).sum(-1)
-    return work.sigmoid_().unflatten(-1, (-1, group)).prod(-1).log_().sum(-1).sub_(linear, alpha=0.5)
+    linear = work.addcmul_(logits, 1 - 2 * x).sum(-1)
+    factors = (logits.abs() if torch.compiler.is_compiling() else torch.abs(logits, out=work)).sigmoid_()
+    return factors.unflatten(-1, (-1, group)).prod(-1).log_().sum(-1).sub_(linear, alpha=0.5)
 
 
 class _Bernoulli(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, logits: Tensor, x: Tensor) -> Tensor:
         ctx.save_for_backward(logits, x)
+        if not torch.compiler.is_compiling() and _GRADIENT_ONLY.get():
+            return logits.new_zeros(logits.shape[:-1])
         return _bernoulli(logits, x)
 
     @staticmethod
