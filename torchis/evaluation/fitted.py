@@ -24,7 +24,7 @@ _HARDEST = 8.0  # nats from start to posterior, past which the effort stops grow
 _LONGEST_STEP = 0.75
 _TRAJECTORY = 1.4
 _PILOT_CHAINS, _PILOT_MOVES = 8, 5
-_ROUGHEST = 0.1  # nats of error at which bfloat16 forces would start to cost acceptance
+_ROUGHEST = 0.1  # nats of error at which bfloat16 would start to cost acceptance
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +40,7 @@ def fitted(joint: Joint, settings: Settings, exact: Tensor | None = None) -> Cha
     proposal = joint.proposal()
     if is_discrete(proposal) or not is_differentiable(joint.at_samples, proposal, joint.support):
         return tuned(joint, settings, exact)
-    joint = _with_rough_forces(joint)
+    joint = _rounded(joint)
     modes = find_modes(joint)
     chains = Chains.empty(settings.chains, modes.log_mass[:, 0])
     (smooth,), (rugged,) = (~modes.rugged).nonzero(as_tuple=True), modes.rugged.nonzero(as_tuple=True)
@@ -57,8 +57,8 @@ def _at(values: Tensor | None, index: Tensor) -> Tensor | None:
     return None if values is None else values[index]
 
 
-def _with_rough_forces(joint: Joint) -> Joint:
-    """Use bfloat16 for fitting and for inner forces, if the device gains by it and this model can bear it."""
+def _rounded(joint: Joint) -> Joint:
+    """Use bfloat16 on the way to the target, if the device gains by it and this model can bear it."""
     if not has_fast_bfloat16(joint.x.device):
         return joint
     rough, proposal = replace(joint, precision="bfloat16"), joint.proposal()
@@ -131,14 +131,16 @@ def _lengths(difficulty: Tensor, share: Tensor, settings: Settings) -> Tensor:
     """The number of steps for each problem.
 
     One forecast is noisy, and a run that is too short costs far more than one too long saves. So all take the length
-    that suits the block, unless their own need differs from that by a factor of three or more.
+    that suits the block, unless their own need differs from that by a factor of four or more. A batch has a fixed
+    cost too, so a few easy problems do not get one of their own.
     """
     if settings.steps is not None:
         return torch.full_like(share, settings.steps)
     needed = difficulty / (settings.chains * settings.stderr**2)
     common = (needed * share).sum() / share.sum()
-    thirds = ((needed * share.sqrt() / common).log() / math.log(3)).trunc()
-    return (common * 3**thirds).ceil().clamp(_LEAST_STEPS, _MOST_STEPS)
+    level = ((needed * share.sqrt() / common).log2() / 2).trunc().clamp(min=-1)
+    level = level if (level < 0).sum() >= 16 else level.clamp(min=0)
+    return (common * 4**level).ceil().clamp(_LEAST_STEPS, _MOST_STEPS)
 
 
 def _run(strata: Strata, steps: int, step_size: Tensor, settings: Settings, exact: Tensor | None) -> Chains:
@@ -146,7 +148,8 @@ def _run(strata: Strata, steps: int, step_size: Tensor, settings: Settings, exac
 
     def tuning_at(beta: float) -> Tuning:
         # The force that the rotation does not cover is proportional to β.
-        return Tuning((step_size / max(beta, 0.01) ** 0.5).clamp(max=2 * _LONGEST_STEP / substeps), substeps=substeps)
+        return Tuning((step_size / max(beta, 0.01) ** 0.5).clamp(max=1.1 * _TRAJECTORY / substeps), substeps=substeps)
 
     betas = [step / steps for step in range(steps + 1)]
-    return run_chains(strata.path(), HMC(leapfrog_steps=substeps), betas, tuning_at, settings, exact=exact)
+    kernel = HMC(leapfrog_steps=substeps)
+    return run_chains(strata.path(), kernel, betas, tuning_at, settings, exact=exact, correction=strata.correction())

@@ -19,7 +19,7 @@ from ..runtime.checks import check_count, check_values, first_index
 from ..runtime.precision import Precision, fast_math
 
 # Data values in one chunk on a CPU: few enough for a decoder's activations to stay in cache.
-_VALUES_AT_ONCE = 2**20
+_VALUES_AT_ONCE = 3 * 2**19
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +41,11 @@ class Joint:
 
     @property
     def draws_at_once(self) -> int:
-        return max(self.rows // len(self), 1)
+        return self.draws_for(len(self))
+
+    def draws_for(self, examples: int) -> int:
+        """How many draws of so many examples fit in a chunk: a power of two, which divides the chains evenly."""
+        return 1 << max(self.rows // examples, 1).bit_length() - 1
 
     def blocks(self, size: int) -> Iterator[slice]:
         """Slices of nearly equal length, at most ``size``, that cover the examples."""
@@ -80,6 +84,13 @@ class Joint:
         bad = ~(value + gradient.square().sum(-1)).isfinite()
         return value.masked_fill(bad, -math.inf), gradient.masked_fill(bad.unsqueeze(-1), 0)
 
+    def where_active(self, position: Tensor, active: Tensor) -> tuple[Tensor, Tensor]:
+        """:meth:`with_gradient` for the ``active`` points alone; the others cost nothing."""
+        value, gradient = torch.full_like(position[..., 0], -math.inf), torch.zeros_like(position)
+        found = self[active.nonzero()[:, 1]].with_gradient(position[active].unsqueeze(0))
+        value[active], gradient[active] = found[0][0], found[1][0]
+        return value, gradient
+
 
 def prepare_joint(model: LatentModel, x: Tensor, chunk_size: int | None) -> Joint:
     """Check ``model`` and the examples against each other, and put those on the model's device."""
@@ -96,7 +107,7 @@ def prepare_joint(model: LatentModel, x: Tensor, chunk_size: int | None) -> Join
     x = x.detach().to(like.device, like.dtype if x.is_floating_point() and like.is_floating_point() else None)
     if chunk_size is None:
         values = _VALUES_AT_ONCE * (1 if x.device.type == "cpu" else 16)
-        chunk_size = min(max(values // max(x[0].numel(), 1), 16), values // 128)
+        chunk_size = min(max(values // max(x[0].numel(), 1), 16), values // 192)
     proposal = _proposal(model, x[:2])
     support = support_of(model.latent_prior() if isinstance(model, GenerativeModel) else proposal)
     joint = Joint(model, x, support, Coordinates(proposal.event_shape, support), check_count("chunk_size", chunk_size))

@@ -12,11 +12,11 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from ..annealing.climbing import climb
 from ..annealing.frames import Frame
 from ..annealing.path import standard_normal
 from ..core.densities import confine
 from ..core.resampling import take
-from .climbing import climb
 from .fitting import fit_gaussian, round_frame
 from .joint import Joint
 
@@ -82,7 +82,7 @@ def _first_mode(joint: Joint, guesses: Tensor) -> tuple[Frame, Tensor]:
     frame = round_frame(guesses.mean(0), torch.where(spread > 0, spread, 1e-3))
     starts = torch.cat([frame.mean[None], guesses[:7]])
     best = joint(starts).nan_to_num(-math.inf).argmax(0, keepdim=True)
-    top, _, width = climb(joint, take(starts, best), frame, iterations=200)
+    top, _, width = climb(joint.where_active, take(starts, best), frame, iterations=200)
     return fit_gaussian(joint, _around(top[0], frame, width[0]))
 
 
@@ -100,7 +100,7 @@ def _scout(joint: Joint, modes: Modes, index: Tensor, starts: Tensor, fits: Tens
     def home(white: Tensor, value: Tensor) -> Tensor:
         return (white.square().sum(-1) < 0.5 * d) & (value < peak + 1)
 
-    top, value, width = climb(joint[index], starts, frame, iterations=80, hopeless=home)
+    top, value, width = climb(joint[index].where_active, starts, frame, iterations=50, hopeless=home)
     # A lower mode can still be wide enough to matter.
     waiting = value > peak - min(max(160 / d, 8), 20)
     gained = torch.zeros_like(main, dtype=torch.bool)

@@ -7,7 +7,6 @@ its own :math:`q_j`, in its own whitened coordinates. Most examples have one mod
 
 import math
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import ClassVar
 
 import torch
@@ -15,7 +14,8 @@ from torch import Tensor
 from torch.distributions import Chi2, Distribution, constraints
 
 from ..annealing.frames import Frame
-from ..annealing.path import Path
+from ..annealing.path import Density, Path, blend
+from ..runtime.kernels import gradient_only
 from .joint import Joint
 from .modes import Modes
 
@@ -35,7 +35,7 @@ class Start(Distribution):
     def divergence_from_gaussian(self) -> float:
         """Roughly, the symmetric KL divergence: what is left to anneal even when the fit is exact."""
         d = self.event_shape[0]
-        return 2 * d * (d + 2) / self._df**2
+        return min(1.5 * d * (d + 2) / self._df**2, 0.25)
 
     def sample(self, sample_shape: torch.Size = torch.Size()) -> Tensor:  # type: ignore[override]  # noqa: B008
         noise = self._like.new_empty(self._extended_shape(sample_shape)).normal_()
@@ -45,6 +45,9 @@ class Start(Distribution):
         d, df = self.event_shape[0], self._df
         constant = math.lgamma((df + d) / 2) - math.lgamma(df / 2) - d / 2 * math.log(math.pi * df)
         return constant - (df + d) / 2 * (value.square().sum(-1) / df).log1p()
+
+    def gradient(self, value: Tensor) -> Tensor:
+        return value * (-(self._df + self.event_shape[0]) / (self._df + value.square().sum(-1, keepdim=True)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,23 +69,46 @@ class Strata:
     def frame(self) -> Frame:
         return self.modes.frame[self.example, self.mode]  # type: ignore[index]
 
-    def path(self) -> Path:
-        """From the start to the posterior's part, in whitened coordinates."""
-        joint, frame = self.joint[self.example], self.frame
+    def density(self, joint: Joint) -> Density:
+        """Each problem's part of ``joint``, in its whitened coordinates."""
+        joint, frame = joint[self.example], self.frame
         log_det = frame.log_det
         (several,) = (self.modes.log_mass.isfinite().sum(-1) > 1)[self.example].nonzero(as_tuple=True)
         rivals = self.modes[self.example[several]]
         rows, own = torch.arange(len(several), device=several.device), self.mode[several]
 
-        def log_density(density: Joint, white: Tensor) -> Tensor:
+        def log_density(white: Tensor) -> Tensor:
             position = frame.color(white)
-            value = density(position) + log_det
+            value = joint(position) + log_det
             if len(several):
                 value = value.index_add(1, several, log_shares(rivals, position[:, several])[:, rows, own])
             return value
 
-        exact, rough = partial(log_density, replace(joint, precision="float32")), partial(log_density, joint)
-        return Path(exact, Start(frame.mean), chunk_size=joint.draws_at_once, rough_target=rough)
+        return log_density
+
+    def path(self) -> Path:
+        """From the start to the posterior's part, at the joint's precision."""
+        return _Path(self.density(self.joint), Start(self.frame.mean), chunk_size=self.joint.draws_for(len(self)))
+
+    def correction(self) -> Density | None:
+        """The log of the float32 density over the one that :meth:`path` ends at, if the two differ."""
+        if self.joint.precision == "float32":
+            return None
+        exact, path = self.density(replace(self.joint, precision="float32")), self.path()
+        return lambda white: (exact(white) - path.probe(white)[0]).nan_to_num(-math.inf)
+
+
+class _Path(Path):
+    """With the start's gradient in closed form, and no value worked out for a force."""
+
+    initial: Start
+
+    def _start(self, position: Tensor) -> tuple[Tensor, Tensor]:
+        return self.initial.log_prob(position), self.initial.gradient(position)
+
+    def force(self, position: Tensor, beta: float) -> Tensor:
+        with gradient_only():
+            return blend(self.initial.gradient(position), self.probe(position)[1], beta)  # type: ignore[arg-type]
 
 
 def log_shares(modes: Modes, position: Tensor) -> Tensor:
