@@ -118,7 +118,15 @@ def test_data_that_changed_since_training_is_noticed(cli, tiny, tmp_path):
     np.save("x.npy", np.random.default_rng(1).random((40, 16)))
     assert "has changed since training" in cli.fails("evaluate", "r")
     assert "other data" in cli.fails("train", "--out", "r", "--resume")
-    cli.ok("evaluate", "r", "--data", "x.npy", "--evaluation.methods", "iwae")
+
+
+def test_other_data_is_scored_whole_and_the_same_data_keeps_its_split(cli, tiny, run, tmp_path):
+    np.save("moved.npy", np.load(tiny.with_name("pixels.npy")))
+    np.save("new.npy", np.ones((5, 16)))
+    assert "Scoring 7 test" in cli.ok("evaluate", run, "--data", "moved.npy", "--evaluation.methods", "iwae")
+    assert "Scoring 5 test" in cli.ok("evaluate", run, "--data", "new.npy", "--evaluation.methods", "iwae")
+    np.save("wide.npy", np.ones((5, 17)))
+    assert "shape [17]; expected [4, 4]" in cli.fails("evaluate", run, "--data", "wide.npy")
 
 
 @pytest.mark.parametrize(
@@ -129,7 +137,7 @@ def test_data_that_changed_since_training_is_noticed(cli, tiny, tmp_path):
         (np.zeros(30), [], "expected [examples, *values]"),
         (np.zeros((15, 4)), [], "no example is left"),
         (np.zeros((30, 4)), ["--model.architecture", "conv", "--model.hidden", "null"], "shape"),
-        (np.full((30, 4), -1.0), ["--model.likelihood", "poisson"], ""),
+        (np.full((30, 4), -1.0), ["--model.likelihood", "poisson"], "-1 lies outside the likelihood's support"),
         (b"", [], "the file is empty"),
         (b"\x93NUMPY\x01\x00v\x00{'descr'", [], "truncated"),
         (None, [], "no data at"),
@@ -163,7 +171,7 @@ def test_bad_input_gets_one_line_and_leaves_no_folder(cli, tiny, tmp_path, conte
 )
 def test_other_models_run_from_flags(cli, tiny, tmp_path, results, flags):
     np.save("counts.npy", np.random.default_rng(0).integers(0, 3, (30, 4, 4)))
-    cli.ok("run", "--config", tiny, "--out", "r", "--evaluation.examples", 3, *flags.split())
+    cli.ok("run", "--config", tiny, "--out", "r", "--evaluation.examples=3", "--evaluation.k=20000", *flags.split())
     assert abs(results(tmp_path / "r")["gap"]["mean"]) < 0.5
 
 

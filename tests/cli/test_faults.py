@@ -29,31 +29,33 @@ def test_killed_at_twenty_random_moments_a_run_ends_with_the_same_bits(tiny, tmp
     chance = random.Random(torch.initial_seed())
 
     def start(folder, save_every):
-        flags = ["--out", str(folder), "--resume", "--epochs=80", f"--training.save_every={save_every}"]
+        flags = ["--out", str(folder), "--resume", "--epochs=50", f"--training.save_every={save_every}"]
         flags += ["--training.k_schedule=[[0,2],[0.5,12]]", "--training.kl_schedule=[[0,0.3],[0.3,1]]"]
         process = context.Process(target=main, args=(["train", "--config", str(tiny), *flags],))
         process.start()
         return process
 
-    def last_save(folder):
-        return (folder / "checkpoint.pt").stat().st_mtime_ns if (folder / "checkpoint.pt").exists() else None
+    def saved_step(folder):
+        return Checkpoint.load(path).position.step if (path := folder / "checkpoint.pt").exists() else 0
 
     start(alone := tmp_path / "alone", 1000).join()
     kills, folders = 0, [tmp_path / "killed0"]
     while kills < 20:
+        # One kill in five falls in the start-up, and the others are spread over the 150 steps.
         # Saving at every step puts most kills inside a save; saving rarely makes them lose steps.
-        before, process = last_save(folders[-1]), start(folders[-1], chance.choice([0, 0.02]))
-        while kills % 5 and process.is_alive() and last_save(folders[-1]) == before:
-            time.sleep(0.002)
+        due = saved_step(folders[-1]) + chance.randint(1, 10)
+        process = start(folders[-1], chance.choice([0, 0.02]))
+        while kills % 5 and process.is_alive() and saved_step(folders[-1]) < due:
+            time.sleep(0.04)
         time.sleep(chance.uniform(0, 0.06))
         process.kill()
         process.join()
         if process.exitcode == -signal.SIGKILL:
             kills += 1
         else:  # it finished first
-            assert Checkpoint.load(folders[-1] / "checkpoint.pt").position.epoch == 80
+            assert saved_step(folders[-1]) == saved_step(alone)
             folders.append(tmp_path / f"killed{len(folders)}")
-    assert Checkpoint.load(folders[0] / "checkpoint.pt").position.step > 0
+    assert saved_step(folders[0]) >= 1
     start(folders[-1], 1000).join()
     assert all(same_weights(alone, folder) for folder in folders)
 
@@ -83,6 +85,8 @@ def test_a_damaged_checkpoint_is_named_and_the_one_before_still_works(cli, tiny,
     (checkpoint := tmp_path / "r" / "checkpoint.pt").write_bytes(checkpoint.read_bytes()[:1000])
     for command in (train, ["evaluate", "r"], ["sample", "r"]):
         assert "checkpoint.pt is truncated or damaged" in cli.fails(*command)
+    checkpoint.unlink()
+    assert "is missing. Copy" in cli.fails(*train)
     checkpoint.write_bytes(checkpoint.with_name("checkpoint.previous.pt").read_bytes())
     cli.ok(*train)
     assert same_weights(tmp_path / "r", finished)

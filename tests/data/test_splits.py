@@ -48,6 +48,12 @@ def test_a_folder_of_tables(tmp_path):
     assert tis.data.load(tmp_path, columns=["a", "b"]).test[:].tolist() == [[5.5, 6]]
 
 
+def test_no_column_is_left_out_in_silence(tmp_path, caplog):
+    (tmp_path / "t.csv").write_text("name,size\nash,1\nelm,2\noak,3\n")
+    assert tis.data.load(tmp_path / "t.csv").train[0].shape == (1,)
+    assert "leaving out the columns ['name']" in caplog.text
+
+
 def test_a_dataset_of_pairs_gives_its_inputs():
     data = tis.data.load(TensorDataset(torch.ones(20, 3), torch.zeros(20)))
     assert data.train[:].equal(torch.ones(16, 3))
@@ -58,6 +64,7 @@ def test_a_dataset_of_pairs_gives_its_inputs():
     [
         ("mnsit", {}, "no data at mnsit.*mnist5k"),
         (torch.ones(10), {}, r"expected \[examples, \*values\]"),
+        (np.array(1.0), {}, "a single number"),
         (torch.ones(0, 3), {}, "no examples"),
         (torch.ones(10, 3), {"test": 11}, "at most 10"),
         (torch.ones(10, 3), {"test": -0.1}, "fraction below 1"),

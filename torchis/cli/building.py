@@ -12,18 +12,19 @@ from typing import Any
 
 import torch
 from torch import nn
+from torch.distributions import constraints
 
 from .. import objectives
 from ..data import Examples, Splits, load
 from ..models.vae import VAE
 from ..runtime.checks import check_count, check_values
 from ..runtime.seeds import seeded
-from ..training.batches import Feed, check_intensities
+from ..training.batches import Feed, check_intensities, output_support
 from ..training.trainer import OPTIMIZER_DEFAULTS
 from .config import Config
 
 _BOUNDS = {name.lower(): getattr(objectives, name) for name in ("IWAE", "ELBO", "MIWAE", "PIWAE", "CIWAE", "Renyi")}
-_DEFAULT_EXAMPLES_SEEN, _MOST_DEFAULT_EPOCHS = 320_000, 200
+_DEFAULT_EXAMPLES_SEEN, _MOST_DEFAULT_EPOCHS = 240_000, 200
 _MOST_EXAMPLES_CHECKED = 100_000
 
 
@@ -47,20 +48,21 @@ def data_digest(examples: Examples) -> str:
     return f"{count}-{zlib.crc32(sample.float().cpu().numpy().tobytes()):08x}"
 
 
-def check_data(examples: Examples, name: str, feed: Feed) -> None:
+def check_data(examples: Examples, name: str, model: nn.Module, feed: Feed) -> None:
     """Refuse bad values before a long job and not in the middle of it. Of a huge set, the first part is read."""
-    seen = 0
+    seen, support = 0, output_support(model)
+    whole_numbers = isinstance(support, constraints.integer_interval) or support is constraints.nonnegative_integer
     with seeded(0):
         for chunk in examples.chunks():
             place = f"the {name} data" + (f" from example {seen}" if seen else "")
             check_values(place, chunk.float(), allow_neg_inf=False, cure="Drop or fill in those values.")
             try:
-                if feed.binarize:
+                if feed.binarize or support is constraints.boolean:
                     check_intensities(chunk)
+                elif support is not None and whole_numbers and not (valid := support.check(feed.place(chunk))).all():
+                    raise ValueError(f"{chunk[~valid.cpu()][0]:g} lies outside the likelihood's support, {support}.")
             except ValueError as error:
-                raise ValueError(
-                    f"{place}: {error} The options are --dataset.divisor and --model.likelihood."
-                ) from None
+                raise ValueError(f"{place}: {error} See --model.likelihood and --dataset.divisor.") from None
             if (seen := seen + len(chunk)) >= _MOST_EXAMPLES_CHECKED:
                 break
 
@@ -108,7 +110,7 @@ def trainer_options(config: Config, data: Splits) -> dict[str, Any]:
     check_count("training.batch_size", section.batch_size)
     if section.validate_every is None:
         section.validate_every = max(round(section.epochs / 40), 1)
-    options = {"keep_best": section.keep_best and len(data.validation) > 0, "seed": config.seed}
+    options: dict[str, Any] = {"keep_best": section.keep_best and len(data.validation) > 0, "seed": config.seed}
     if isinstance(section.optimizer, dict):
         options["optimizer"] = _named("training.optimizer", section.optimizer, config)
     else:

@@ -64,8 +64,8 @@ def _table(rows: tuple[dict[str, Any], ...]) -> list[str]:
         figures = [row[key] for key in keys if key in row]
         line = [row["run"], row["model"], row["objective"], f"{figures[0]['examples']:,}" if figures else "0"]
         for key in keys:
-            figure = row.get(key)
-            difference = figure and figure.get("difference")
+            figure = row.get(key, {})
+            difference = figure.get("difference")
             line.append(with_error(figure["mean"], figure["stderr"]) if figure else "")
             line.append(with_error(difference["mean"], difference["stderr"], sign="+") if difference else "")
             if difference and not difference["paired"]:

@@ -9,6 +9,9 @@ from typing import Any, Literal
 from ..evaluation.likelihood import DEFAULT_STDERR
 from ..models.heads import Likelihood, Posterior, Prior
 from ..objectives.terms import Gradient
+from ..runtime.precision import Precision
+
+Method = Literal["iwae", "ais"]
 
 
 def option(default: Any, help: str) -> Any:
@@ -21,7 +24,7 @@ class DatasetConfig:
     """How the data is read and divided."""
 
     validation: float | None = option(None, "count or fraction to hold out (default: a tenth, up to 1000)")
-    test: float | None = option(
+    test: float | Literal["all"] | None = option(
         None, "count or fraction to hold out, unless the data has a test set (default: a tenth)"
     )
     divisor: float | None = option(None, "divide the values by this (default: 255 for bytes, unless they are counts)")
@@ -77,7 +80,7 @@ class TrainingConfig:
     max_grad_norm: float | None = option(None, "scale longer gradients down to this")
     binarize: bool | None = option(None, "draw bits afresh at each use (default: for Bernoulli outputs)")
     keep_best: bool = option(True, "end with the best validated epoch, if there is validation data")
-    precision: Literal["auto", "float32", "bfloat16"] = option("auto", "of large matrix products")
+    precision: Precision = option("auto", "of large matrix products")
     compile: bool | None = option(None, "compile element-wise kernels (default: for long jobs)")
     save_every: float = option(30.0, "seconds between checkpoints")
     validate_every: int | None = option(None, "epochs between validations (default: about 40 in a run)")
@@ -90,7 +93,7 @@ class EvaluationConfig:
 
     split: Literal["test", "validation", "train"] = option("test", "which examples")
     examples: int | Literal["all"] = option(1000, "score at most this many, from the start of the split")
-    methods: list[Literal["iwae", "ais"]] = option(["iwae", "ais"], "the k-draw bound, AIS, or both")
+    methods: list[Method] = option(["iwae", "ais"], "the k-draw bound, AIS, or both")
     k: int = option(5000, "draws in the bound")
     stderr: float = option(DEFAULT_STDERR, "the error in nats that AIS aims at for each example")
     steps: int | None = option(None, "a fixed number of annealing steps instead")

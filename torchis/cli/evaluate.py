@@ -5,6 +5,7 @@ earlier results are kept beside the new ones.
 """
 
 import argparse
+from contextlib import suppress
 from pathlib import Path
 
 from torch import nn
@@ -18,8 +19,8 @@ from ..training.checkpoint import Checkpoint, Position
 from .building import build_data, build_model, check_data, data_digest
 from .config import Config
 from .folder import RunFolder
-from .options import add_flags, flag_options, make_config
-from .output import say
+from .options import Options, add_flags, flag_options, make_config
+from .output import counted, say
 from .scoring import check_evaluation, score
 from .summary import describe, summarize
 
@@ -41,17 +42,28 @@ def main(arguments: argparse.Namespace) -> None:
     run, flags = RunFolder(arguments.run), {"device": "auto"} | flag_options(arguments)
     join_processes(choose_device(make_config(flags).device))
     config = run.reopen(flags, trust=arguments.trust)
-    data = build_data(config)
-    same_data_meant = not any(key.partition(".")[0] in ("data", "dataset") for key in flags)
-    if same_data_meant and data_digest(data.train) != run.stored()[1]:
-        raise ValueError(
-            f"{config.data} has changed since training, so its test examples may have been trained on. "
-            "To score it all the same, name it with --data."
-        )
+    data = _data_to_score(config, flags, run.stored()[1])
     check_evaluation(config.evaluation, data)
     out = RunFolder(arguments.out) if arguments.out else run
     with out.locked():
         evaluate(run, out, config, data, afresh=arguments.overwrite)
+
+
+def _data_to_score(config: Config, flags: Options, training_digest: str) -> Splits:
+    """The run's own splits, even if the data has moved. Other data with no test set of its own is all test set."""
+    if "data" in flags and not flags.keys() & {"dataset.test", "dataset.validation"}:
+        with suppress(ValueError):
+            if data_digest((data := build_data(config)).train) == training_digest:
+                return data
+        config.dataset.test, config.dataset.validation = "all", 0
+    data = build_data(config)
+    same_data_meant = not any(key.partition(".")[0] in ("data", "dataset") for key in flags)
+    if same_data_meant and data_digest(data.train) != training_digest:
+        raise ValueError(
+            f"{config.data} has changed since training, so its test examples may have been trained on. "
+            "To score all of it regardless, name it with --data."
+        )
+    return data
 
 
 def trained_model(run: RunFolder, config: Config) -> tuple[nn.Module, Position]:
@@ -70,8 +82,8 @@ def evaluate(run: RunFolder, out: RunFolder, config: Config, data: Splits, *, af
     # The density of grey pixels under a Bernoulli is no probability, so those are binarised however it was trained.
     feed = Feed.of(model, config.training.binarize or has_binary_outputs(model))
     examples = check_evaluation(config.evaluation, data)
-    check_data(examples, config.evaluation.split, feed)
-    say(f"Scoring {len(examples):,} {config.evaluation.split} examples")
+    check_data(examples, config.evaluation.split, model, feed)
+    say(f"Scoring {counted(len(examples), f'{config.evaluation.split} example')}")
     scores = score(model, examples, feed, config.evaluation, out, afresh=afresh)
     epoch = position.best_epoch or position.epoch
     results = summarize(scores, config.evaluation) | {

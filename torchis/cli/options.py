@@ -133,15 +133,17 @@ def class_paths(value: Any) -> list[str]:
 
 def add_flags(parser: argparse.ArgumentParser, wanted: Collection[str] | None = None) -> None:
     """A flag for each option, or for the ``wanted`` options and sections."""
-    groups = {}
+    groups, defaults = {}, flatten(Config())
     for key, entry in FIELDS.items():
         section = key.rpartition(".")[0]
         if wanted is not None and key not in wanted and section not in wanted:
             continue
         if section not in groups:
             groups[section] = parser.add_argument_group(section, _SECTIONS[section].__doc__) if section else parser
-        default = entry.default_factory()  # type: ignore[misc]
-        shown = f" (default: {default})".replace("'", "") if default not in (None, {}) and wanted is None else ""
+        default = defaults[key]
+        shown = (
+            f" (default: {default})".replace("'", "").lower() if default not in (None, {}) and wanted is None else ""
+        )
         groups[section].add_argument(
             f"--{key}",
             *_ALIASES.get(key, []),
@@ -161,7 +163,8 @@ def flag_options(arguments: argparse.Namespace) -> Options:
             verbatim = any(kind is str or text in get_args(kind) for kind in kinds) and text[:1] != "{"
             try:
                 value = text if verbatim and text != "null" else _parse(text)
-                if _convert(value, FIELDS[key].type) is _WRONG and list in map(get_origin, kinds) and text[:1] != "[":
+                listed = any(get_origin(kind) is list for kind in kinds)
+                if listed and text[:1] != "[" and _convert(value, FIELDS[key].type) is _WRONG:
                     value = _parse(f"[{text}]")  # 200,200
             except ValueError as error:
                 raise ValueError(f"--{key}: {error}.") from error

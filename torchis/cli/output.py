@@ -14,6 +14,11 @@ def say(*lines: str) -> None:
         print(*map(printable, lines), sep="\n", flush=True)
 
 
+def counted(number: int, noun: str) -> str:
+    """Such as "1 epoch" or "4,000 examples"."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
 def with_error(value: float | None, stderr: float | None, *, sign: str = "") -> str:
     """A figure in nats, with as many decimals as its error needs."""
     if value is None or stderr is None:

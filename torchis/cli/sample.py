@@ -16,11 +16,11 @@ from ..runtime.checks import check_choice, check_count
 from ..runtime.saving import write_atomically
 from ..runtime.seeds import seeded
 from ..training.batches import has_binary_outputs
-from ..training.pictures import draw, image_shape, tile, typical
+from ..training.pictures import as_images, draw, tile, typical
 from .evaluate import add_run_arguments, trained_model
 from .folder import RunFolder, write_picture
 from .options import add_flags, flag_options
-from .output import say
+from .output import counted, say
 
 _CHUNK = 1024
 _MOST_IN_A_PICTURE = 4096
@@ -41,11 +41,11 @@ def main(arguments: argparse.Namespace) -> None:
     model, _ = trained_model(run, config)
     if not isinstance(model, GenerativeModel):
         raise ValueError(f"{type(model).__name__} cannot be simulated: give it latent_prior() and likelihood(z).")
-    shape = image_shape(config.dataset.shape or (), binary=has_binary_outputs(model))
-    names = (run.path / f"samples-{number}{'.png' if shape else '.csv'}" for number in itertools.count(1))
+    images = as_images(torch.empty(0, *config.dataset.shape or ()), binary=has_binary_outputs(model)) is not None
+    names = (run.path / f"samples-{number}{'.png' if images else '.csv'}" for number in itertools.count(1))
     out = arguments.out or next(path for path in names if not path.exists())
     kind = check_choice("the ending of --out", out.suffix.lower(), [".png", ".npy", ".csv"])
-    if kind == ".png" and shape is None:
+    if kind == ".png" and not images:
         raise ValueError(f"examples of shape {config.dataset.shape} are not images. Ask for an .npy or a .csv.")
     if kind == ".png" and count > _MOST_IN_A_PICTURE:
         raise ValueError(f"a picture holds at most {_MOST_IN_A_PICTURE} examples. Ask for fewer, or for an .npy.")
@@ -55,8 +55,8 @@ def main(arguments: argparse.Namespace) -> None:
     with torch.no_grad(), seeded(torch.Generator().seed() if arguments.draw_seed is None else arguments.draw_seed):
         likelihoods = (draw(model, min(_CHUNK, count - start)) for start in range(0, count, _CHUNK))
         x = torch.cat([(typical(each) if kind == ".png" else each.sample()).cpu() for each in likelihoods])
-    if kind == ".png" and shape is not None:
-        write_picture(out, tile(x, shape))
+    if kind == ".png":
+        write_picture(out, tile(x))
     else:
         buffer = io.BytesIO()
         if kind == ".npy":
@@ -64,4 +64,4 @@ def main(arguments: argparse.Namespace) -> None:
         else:
             np.savetxt(buffer, x.reshape(count, -1).numpy(), fmt="%.9g", delimiter=",")
         write_atomically(out, buffer.getbuffer())
-    say(f"Wrote {count:,} examples to {out}")
+    say(f"Wrote {counted(count, 'example')} to {out}")

@@ -26,7 +26,7 @@ from ..runtime.progress import progress_bar
 from ..runtime.saving import load_state, save_state
 from ..runtime.seeds import seeded
 from ..training.batches import Feed, stream_seed
-from .config import EvaluationConfig
+from .config import EvaluationConfig, Method
 from .folder import RunFolder
 from .output import say
 
@@ -98,7 +98,7 @@ def score(
     for number in range(len(starts)):
         job.update(_as_bytes(read(number)))
 
-    def score_block(method: str, number: int) -> Block:
+    def score_block(method: Method, number: int) -> Block:
         x, began = read(number), time.monotonic()
         logged = number == 0 and method == "ais"
         with folder.logger("evaluation", purge_step=0) if logged else nullcontext() as logger:
@@ -127,7 +127,7 @@ def score(
             "seconds": time.monotonic() - began,
         }
 
-    scores = {}
+    scores: dict[str, Scores] = {}
     for method in dict.fromkeys(options.methods):
         name = hashlib.sha256(job.digest() + repr(method_settings(method, options)).encode()).hexdigest()[:16]
         path = folder.scores / f"{method}-{name}.pt"

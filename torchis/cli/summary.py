@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..evaluation.result import mean_over_examples
 from .config import EvaluationConfig
-from .output import with_error
+from .output import counted, with_error
 from .scoring import Scores, method_settings
 
 RESULT_KEYS = {"ais": "log_likelihood", "iwae": "iwae_bound"}
@@ -60,9 +60,7 @@ def _judge(ais: Scores | None, results: dict[str, Any]) -> dict[str, Any]:
     if (gap := results.get("gap")) is not None:
         tolerated = min(_TOLERATED_NATS, _TOLERATED_ERRORS * figure["stderr"])
         if gap["mean"] + 3 * gap["stderr"] < -tolerated:
-            alarms.append(
-                f"AIS came out below the lower bound, so it is too low; {_MORE_EFFORT}"
-            )
+            alarms.append(f"AIS came out below the lower bound, so it is too low; {_MORE_EFFORT}")
     ranked = sorted(findings.values(), key=lambda finding: -finding["examples"])
     return {"reliable": not alarms, "alarms": alarms, "doubtful_examples": doubtful, "findings": ranked}
 
@@ -80,13 +78,13 @@ def describe(results: dict[str, Any]) -> list[str]:
         if figure:
             lines.append(f"{label:<34}{with_error(figure['mean'], figure['stderr']):>16} nats")
     count = (ais or bound or {})["examples"]
-    lines += [f"Each ± is one standard error of the mean over {count:,} examples.", ""]
+    lines += [f"Each ± is one standard error of the mean over {counted(count, 'example')}.", ""]
     if ais is None:
         lines.append("Verdict: a lower bound only. Add ais to --evaluation.methods to see how tight it is.")
     else:
         head = "reliable" if verdict["reliable"] else f"UNRELIABLE: {'; and '.join(verdict['alarms'])}"
         sound = count - verdict["doubtful_examples"]
-        lines.append(f"Verdict: {head}. The AIS weights are sound for {sound:,} of {count:,} examples.")
+        lines.append(f"Verdict: {head}. The AIS weights are sound for {sound:,} of {counted(count, 'example')}.")
         for finding in verdict["findings"]:
             advice = "" if verdict["reliable"] else f" Likely cause: {finding['cause']}. Cure: {finding['cure']}."
             lines.append(f"  - In {finding['examples']:,}: {finding['message']}.{advice}")

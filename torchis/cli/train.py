@@ -26,12 +26,13 @@ from .building import build_data, build_model, build_objective, check_data, data
 from .config import Config
 from .folder import RunFolder, write_picture
 from .options import add_flags, file_options, flag_options, flatten, make_config, to_yaml
-from .output import say
+from .output import counted, say
 from .scoring import check_evaluation
 
 #: What may differ when a run is resumed. The data may move, since its digest is compared instead.
-_FREE_ON_RESUME = ("data", "device", "import_from", "evaluation", "training.epochs", "training.compile")
-_FREE_ON_RESUME += ("training.precision", "training.save_every", "training.validate_every", "training.log_every")
+_FREE_ON_RESUME = {"data", "device", "import_from", "evaluation"} | {
+    f"training.{name}" for name in ("epochs", "compile", "precision", "save_every", "validate_every", "log_every")
+}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -80,7 +81,7 @@ def trained(arguments: argparse.Namespace, *, evaluated: bool) -> Iterator[tuple
     )
     feed = Feed.of(trainer.model, trainer.binarize)
     for name, examples in vars(data).items():
-        check_data(examples, name, feed)
+        check_data(examples, name, trainer.model, feed)
     if evaluated:
         check_evaluation(config.evaluation, data)
     _rehearse(trainer, feed, data)
@@ -149,7 +150,7 @@ def _plan(config: Config, data: Splits, trainer: Trainer, feed: Feed) -> str:
     return (
         f"Training {config.model.class_path or config.model.architecture} ({size:,} parameters) by "
         f"{type(trainer.objective).__name__}, k = {config.objective.k}, on {len(data.train):,} examples of shape "
-        f"{config.dataset.shape}: {config.training.epochs} epochs on {place}"
+        f"{config.dataset.shape}: {counted(config.training.epochs or 0, 'epoch')} on {place}"
     )
 
 
@@ -158,7 +159,8 @@ def _outcome(history: History) -> str:
     text = f"Trained in {history.seconds:.0f} s. At epoch {epoch}{', the best' if history.best_epoch else ''}"
     text += f": training bound {history.train_bound[epoch]:.2f}"
     if epoch in history.validation_bound:
-        text += f", validation bound {history.validation_bound[epoch]:.2f}, {history.active_units[epoch]} active units"
+        text += f", validation bound {history.validation_bound[epoch]:.2f}"
+        text += f", {counted(history.active_units[epoch], 'active unit')}"
     return text
 
 

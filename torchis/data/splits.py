@@ -1,12 +1,13 @@
 """From a name, a path or a user's object to training, validation and test examples."""
 
+import logging
 import math
 import os
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -37,7 +38,7 @@ def load(
     source: Any,
     *,
     validation: float | None = None,
-    test: float | None = None,
+    test: float | Literal["all"] | None = None,
     divisor: float | None = None,
     shape: Sequence[int] | None = None,
     columns: Sequence[str | int] | None = None,
@@ -51,7 +52,7 @@ def load(
             such files named ``train``, ``validation`` and ``test``, or as MNIST's are; a tensor, array or
             ``Dataset``; or a dict of those by split.
         validation: Examples to hold out: a count, or a fraction below 1. By default a tenth, up to 1,000.
-        test: Likewise. By default a tenth.
+        test: Likewise, or ``"all"``. By default a tenth.
         divisor: What values are divided by. By default 255 for bytes that go above 1, and otherwise 1.
         shape: What to reshape each example to.
         columns: Those of a table to use, by name or by position from 1. By default, all that hold numbers.
@@ -83,7 +84,7 @@ def load(
     pool = splits["train"]
     if len(splits) < 3:
         order = torch.randperm(len(pool), generator=torch.Generator().manual_seed(seed), device="cpu")
-        for name, size in {"test": test, "validation": validation}.items():
+        for name, size in (("test", test), ("validation", validation)):
             if name not in splits:
                 count = _held_out(name, size, len(pool), len(order))
                 splits[name], order = pool.subset(order[:count]), order[count:]
@@ -91,7 +92,9 @@ def load(
     return Splits(**splits)
 
 
-def _held_out(name: str, size: float | None, total: int, left: int) -> int:
+def _held_out(name: str, size: float | Literal["all"] | None, total: int, left: int) -> int:
+    if size == "all":
+        return left
     if size is None:
         count = min(max(round(total / 10), 1), left)
         return min(count, _DEFAULT_VALIDATION_LIMIT) if name == "validation" else count
@@ -101,6 +104,8 @@ def _held_out(name: str, size: float | None, total: int, left: int) -> int:
 
 
 def _example_shape(name: str, part: Any) -> tuple[int, ...]:
+    if getattr(part, "ndim", 1) == 0:
+        raise ValueError(f"the {name} data is a single number; expected [examples, *values].")
     examples = Examples(part)
     if not len(examples):
         raise ValueError(f"the {name} data has no examples.")
@@ -143,6 +148,11 @@ def _numbers(tables: dict[str, Table], columns: Sequence[str | int] | None) -> d
     headers = {tuple(simplify(t.names[j]) for j in t.numeric) for t in tables.values() if t.layout.headers}
     if len(headers) > 1:
         raise ValueError(f"the tables' columns differ in name or order, {sorted(headers)}. Name the columns to use.")
+    first = tables["train"]
+    if unused := [name for j, name in enumerate(first.names) if j not in first.numeric]:
+        logging.getLogger("torchis").warning(
+            "%s: leaving out the columns %r, read as text or row numbers.", first.path, unused
+        )
     return {split: table.numbers() for split, table in tables.items()}
 
 

@@ -72,7 +72,9 @@ def on_main(action: Callable[[], T]) -> T:
             result = action()
         except (OSError, ValueError) as error:
             failure = error
-    result, failure = gather((result, failure))[0]
+    outcome: list[Any] = [result, failure]
+    dist.broadcast_object_list(outcome, 0, group=_host_group(dist.group.WORLD))
+    result, failure = outcome
     if failure is not None:
         raise failure
     return result

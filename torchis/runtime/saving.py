@@ -79,7 +79,7 @@ def load_state(path: Path, kind: str, version: int) -> dict[str, Any]:
         try:
             # torch.load verifies no checksum, so a flipped bit would pass for a weight.
             with zipfile.ZipFile(file) as archive:
-                if sum(entry.file_size for entry in archive.infolist()) > path.stat().st_size:
+                if sum(entry.file_size for entry in archive.infolist()) > os.fstat(file.fileno()).st_size:
                     raise ValueError("it claims more data than it holds")
                 if archive.testzip() is not None:
                     raise ValueError("a checksum fails")

@@ -118,19 +118,24 @@ def _own_part(whole: Tensor) -> Batch:
     return Batch(part if len(part) else whole[:1], len(part), len(part) * process_count() / max(len(whole), 1))
 
 
-def has_binary_outputs(model: nn.Module) -> bool:
-    """Whether the model says that its data are bits."""
+def output_support(model: nn.Module) -> constraints.Constraint | None:
+    """Where the model says that each value of its data lies, if it does say."""
     if not isinstance(model, GenerativeModel):
-        return False
+        return None
     with torch.no_grad(), seeded(0), evaluating(model), unchecked():
         likelihood = model.likelihood(model.latent_prior().sample(torch.Size([1])))
     try:
         support = likelihood.support
     except NotImplementedError:
-        return False
+        return None
     while isinstance(support, constraints.independent):
         support = support.base_constraint
-    return support is constraints.boolean
+    return support
+
+
+def has_binary_outputs(model: nn.Module) -> bool:
+    """Whether the model says that its data are bits."""
+    return output_support(model) is constraints.boolean
 
 
 @dataclass(frozen=True)

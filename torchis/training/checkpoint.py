@@ -84,7 +84,8 @@ class Checkpoint:
         state = load_state(path, "checkpoint", VERSION)
         try:
             fields = {name: state[name] for name in cls.__dataclass_fields__}
-            return cls(**fields | {"position": Position(**state["position"])})
+            fields["position"] = Position(**state["position"])
+            return cls(**fields)
         except (KeyError, TypeError) as error:
             raise ValueError(f"{path} is not a whole checkpoint ({error}).") from error
 

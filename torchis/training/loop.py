@@ -14,7 +14,6 @@ from torch.optim import Optimizer
 from ..models.vae import VAE
 from ..runtime.interrupts import Interruption, deferring_interrupts, stop_for
 from ..runtime.modes import evaluating
-from ..runtime.precision import has_fast_bfloat16
 from ..runtime.processes import gather, largest, on_main, process_rank, share_buffers
 from ..runtime.progress import progress_bar
 from ..runtime.seeds import seeded
@@ -121,19 +120,17 @@ class Loop:
                 sample = batches.sample()
             self._model.initialize(self._feed.place(first.x if sample is None else sample))
         share_buffers(self._model)
-        precision: str = options.precision
-        if precision == "auto":
-            precision = "bfloat16" if has_fast_bfloat16(self._feed.device) else "float32"
         # Of the whole job and not of what is left, so that a resumed run does the same arithmetic.
         work = sum(p.numel() for p in self._model.parameters()) * getattr(options.objective, "k", 1)
         work *= epochs * (batches.count or 0) * batches.size
+        worthwhile = work > _WORTH_COMPILING and not callable(options.k_schedule)  # each k is compiled anew
         return Update(
             self._model,
             options.objective,
             self._optimizer,
             self._feed,
-            precision=precision,
-            compile=work > _WORTH_COMPILING if options.compile is None else options.compile,
+            precision=options.precision,
+            compile=worthwhile if options.compile is None else options.compile,
             max_grad_norm=options.max_grad_norm,
         )
 

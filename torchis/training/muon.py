@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.optim.adamw import adamw
 from torch.optim.optimizer import ParamsT
 
@@ -81,6 +81,16 @@ class Muon(torch.optim.Optimizer):
         options: dict[str, Any] = {"amsgrad": False, "maximize": False, "weight_decay": 0.0, "eps": 1e-8}
         gradients = [parameter.grad for parameter in parameters]
         adamw(parameters, gradients, means, squares, [], steps, lr=group["lr"], beta1=0.9, beta2=0.999, **options)
+
+
+def parameter_groups(model: nn.Module) -> list[dict[str, Any]]:
+    """Groups that leave to Adam what only looks like a weight matrix: an embedding, or a scale for each pixel."""
+    groups: dict[bool, list[nn.Parameter]] = {}
+    for name, parameter in model.named_parameters():
+        owner, _, leaf = name.rpartition(".")
+        is_weight = "weight" in leaf and not isinstance(model.get_submodule(owner), nn.Embedding)
+        groups.setdefault(is_weight, []).append(parameter)
+    return [{"params": parameters, "orthogonalize": is_weight} for is_weight, parameters in groups.items()]
 
 
 def orthogonalize(matrix: Tensor) -> Tensor:

@@ -1,7 +1,6 @@
 """Samples and reconstructions of a model, laid out as one picture."""
 
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -12,15 +11,17 @@ from torch.nn import functional
 from ..models.protocol import GenerativeModel
 
 
-def image_shape(shape: Sequence[int], *, binary: bool) -> tuple[int, int, int] | None:
-    """``(channels, height, width)`` for examples that look like images: also flat, square ones made of bits."""
-    match tuple(shape):
+def as_images(x: Tensor, *, binary: bool) -> Tensor | None:
+    """``x`` as ``[examples, channels, height, width]`` if it looks like images, as flat squares of bits do too."""
+    match tuple(x.shape[1:]):
         case (size,) if binary and size >= 16 and math.isqrt(size) ** 2 == size:
-            return 1, math.isqrt(size), math.isqrt(size)
-        case (height, width):
-            return 1, height, width
-        case (1 | 3 as channels, height, width):
-            return channels, height, width
+            return x.reshape(len(x), 1, math.isqrt(size), math.isqrt(size))
+        case (_, _):
+            return x[:, None]
+        case (1 | 3, _, _):
+            return x
+        case (_, _, 1 | 3):
+            return x.movedim(-1, 1)
     return None
 
 
@@ -44,9 +45,10 @@ def reconstructions(model: Any, x: Tensor) -> Tensor:
     return torch.stack([x.to(decoded.dtype), decoded], 1).flatten(0, 1)
 
 
-def tile(images: Tensor, shape: tuple[int, int, int], columns: int | None = None) -> Tensor:
+def tile(x: Tensor, columns: int | None = None) -> Tensor:
     """A grid ``[channels, height, width]`` in [0, 1], with grey lines between the images."""
-    images = images.detach().float().reshape(-1, *shape).nan_to_num()
+    images = as_images(x.detach().float().nan_to_num(), binary=True)
+    assert images is not None
     low, high = images.aminmax()
     if low < -0.5 or high > 1.5:  # not intensities, even with a Gaussian's overshoot
         images = (images - low) / (high - low).clamp(min=1e-12)
@@ -58,10 +60,9 @@ def tile(images: Tensor, shape: tuple[int, int, int], columns: int | None = None
 
 def model_pictures(model: Any, x: Tensor, *, binary: bool) -> dict[str, Tensor]:
     """Samples, and reconstructions of ``x``; nothing unless the model can be simulated and ``x`` holds images."""
-    shape = image_shape(x.shape[1:], binary=binary)
-    if shape is None or not isinstance(model, GenerativeModel):
+    if as_images(x, binary=binary) is None or not isinstance(model, GenerativeModel):
         return {}
     return {
-        "samples": tile(typical(draw(model, 64)), shape),
-        "reconstructions": tile(reconstructions(model, x[:32]), shape, columns=8),
+        "samples": tile(typical(draw(model, 64))),
+        "reconstructions": tile(reconstructions(model, x[:32]), columns=8),
     }

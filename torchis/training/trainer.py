@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable, Iterator
 from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal, TypeAlias, get_args
 
 import torch
 from torch import nn
@@ -13,11 +13,13 @@ from torch.optim import Optimizer
 from ..diagnostics.logger import TensorBoardLogger
 from ..runtime.checks import check_choice, check_count, check_positive
 from ..runtime.devices import choose_device
+from ..runtime.precision import Precision
 from ..runtime.processes import gather, join_processes, on_main
+from ..runtime.saving import previous_version
 from .batches import Batches, Feed
 from .checkpoint import Checkpoint, History, Position
 from .loop import Loop
-from .muon import Muon
+from .muon import Muon, parameter_groups
 from .schedules import Schedule, ramp, staircase
 
 OptimizerLike: TypeAlias = Literal["muon", "adam"] | Optimizer | Callable[[Iterator[nn.Parameter]], Optimizer]
@@ -80,7 +82,7 @@ class Trainer:
     binarize: bool | None = None
     keep_best: bool = False
     device: str | torch.device | None = None
-    precision: Literal["auto", "float32", "bfloat16"] = "auto"
+    precision: Precision = "auto"
     compile: bool | None = None
     checkpoint: str | os.PathLike[str] | None = None
     save_every: float = 30.0
@@ -103,7 +105,7 @@ class Trainer:
         for name in ("lr", "max_grad_norm"):
             if getattr(self, name) is not None:
                 check_positive(name, getattr(self, name))
-        check_choice("precision", self.precision, ["auto", "float32", "bfloat16"])
+        check_choice("precision", self.precision, get_args(Precision))
         if self.device is not None:
             self.model.to(choose_device(self.device))
         self._optimizer = self._make_optimizer(self.optimizer)
@@ -167,10 +169,15 @@ class Trainer:
                 raise ValueError("resume=True needs a file to resume from: pass checkpoint= to the Trainer.")
             return None
         path = Path(self.checkpoint)
-        saved = on_main(lambda: Checkpoint.load(path) if resume and path.exists() else None)
-        if saved is None and self._position is None and on_main(path.exists):
+        if not on_main(path.exists):
+            if resume and on_main(previous_version(path).exists):
+                raise FileNotFoundError(
+                    f"{path} is missing. Copy {previous_version(path)} to it to go on, or delete that to start again."
+                )
+            return None
+        if not resume and self._position is None:
             raise FileExistsError(f"{path} exists. Pass resume=True to go on from it, or choose another file.")
-        return saved
+        return on_main(lambda: Checkpoint.load(path)) if resume else None
 
     def _make_optimizer(self, choice: OptimizerLike) -> Optimizer:
         if not any(parameter.requires_grad for parameter in self.model.parameters()):
@@ -180,7 +187,7 @@ class Trainer:
         if isinstance(choice, str):
             settings = OPTIMIZER_DEFAULTS[check_choice("optimizer", choice, OPTIMIZER_DEFAULTS)] | settings
             if choice == "muon":
-                return Muon(self.model.parameters(), **settings)
+                return Muon(parameter_groups(self.model), **settings)
             return torch.optim.AdamW(self.model.parameters(), fused=True, **settings)
         if settings:
             raise ValueError(f"{' and '.join(settings)} can only go with a named optimizer; set it on your own.")

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
 from ..runtime.checks import check_values
-from ..runtime.precision import fast_math
+from ..runtime.precision import Precision, fast_math
 from ..runtime.processes import process_count
 from ..runtime.seeds import seeded
 from ..runtime.validation import unchecked
@@ -47,7 +47,7 @@ class Update:
         optimizer: torch.optim.Optimizer,
         feed: Feed,
         *,
-        precision: str,
+        precision: Precision,
         compile: bool,
         max_grad_norm: float | None,
     ) -> None:
