@@ -23,7 +23,7 @@ PROBLEMS = {
         "shifted by 0.5": normal(1, loc=0.5),
         "Student-t, 5 degrees, d = 5": Independent(StudentT(5.0, torch.zeros(5)), 1),
         "σ = 1.2, d = 10": normal(10, scale=1.2),
-        "σ = 0.5 with 20% of σ = 2": tis.proposals.defensive(normal(1, scale=0.5), normal(1, scale=2.0), weight=0.2),
+        "σ = 0.5 with 20% of σ = 2": tis.proposals.defensive(normal(1, scale=0.5), normal(1, scale=2.0), share=0.2),
     },
     "finite variance, ESS under n/2": {
         "shifted by 1": normal(1, loc=1.0),

@@ -92,7 +92,8 @@ def test_taking_too_many_without_replacement_is_flagged():
 
 
 def test_one_draw_with_all_the_weight_claims_no_precision():
-    assert tis.WeightedSamples(torch.arange(3.0), [0, -50, -60]).mean().stderr == math.inf
+    s = tis.WeightedSamples(torch.arange(3.0), [0, -50, -60])
+    assert s.mean().stderr == s.resample(500).mean().stderr == math.inf
 
 
 def test_an_expectation_is_judged_by_its_own_terms():

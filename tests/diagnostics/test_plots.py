@@ -23,7 +23,7 @@ def test_weights_are_counted_by_draw_and_by_weight(ax):
 
 
 def test_ess_over_time(ax):
-    tis.plot_ess([[0.0, 0.0], [[0.0], [-math.inf]]], steps=[10, 20], ax=ax)
+    tis.plot_ess([[0.0, 0.0], [[0.0], [-math.inf]]], at=[10, 20], ax=ax)
     assert ax.lines[0].get_xydata().tolist() == [[10, 1], [20, 0.5]]
 
 

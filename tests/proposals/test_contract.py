@@ -48,7 +48,7 @@ CASES = {
     "student": (PLANE, student),
     "student batch": (BATCH, student),
     "mixture": (Normal(0.0, 1.0), lambda p: Mixture([Uniform(-1.0, 0.0), Gamma(2.0, 1.0), Normal(0.0, 2.0)])),
-    "defensive batch": (BATCH, lambda p: defensive(student(p, 0.3), DiagonalGaussian(2, scale=3.0), weight=0.5)),
+    "defensive batch": (BATCH, lambda p: defensive(student(p, 0.3), DiagonalGaussian(2, scale=3.0), share=0.5)),
     "zuko": (PLANE, lambda p: zuko.flows.MAF(2, transforms=1, hidden_features=[8])),
     "zuko constrained": (POSITIVE, lambda p: constrain(zuko.flows.MAF(2, transforms=1), constraints.positive)),
     "interval": (Beta(3.0, 2.0), lambda p: constrain(Normal(0.0, 2.0), constraints.interval(-1.0, 2.0))),

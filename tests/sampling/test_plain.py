@@ -64,7 +64,8 @@ def test_bias_falls_as_one_over_n_and_error_as_its_root():
     # The limits are -E[w x] and the root of E[w x²] under p; w·p is Gaussian with mean -2/7 and variance 9/14.
     mass = 2.25 / math.sqrt(3.5) * math.exp(1 / 3.5)
     assert scaled_bias == pytest.approx([mass * 2 / 7] * 2, rel=0.1)
-    assert scaled_error == pytest.approx([math.sqrt(mass * (9 / 14 + 4 / 49))] * 2, rel=0.04)
+    for n, error in zip((20, 80), scaled_error, strict=True):  # the next term is of relative order 1/n
+        assert error == pytest.approx(math.sqrt(mass * (9 / 14 + 4 / 49)), rel=1 / n + 4.5 / math.sqrt(2 * runs))
 
 
 def test_the_ideal_proposal_has_no_variance():

@@ -148,6 +148,7 @@ def test_rejection_gives_exact_draws_and_the_evidence():
     s = tis.rejection_sample(lambda x: x.log() + x**2, Uniform(0.0, 1.0), 30_000, log_bound=1.0)
     assert stats.kstest(s.samples, lambda x: (math.e ** (x**2) - 1) / (math.e - 1)).pvalue > 1e-5
     assert near(s.log_evidence, math.log((math.e - 1) / 2)) and s.report.reliable
+    assert near(s.expectation(torch.ones_like, self_normalized=False), (math.e - 1) / 2)
 
 
 def test_rejection_is_batched_and_its_rate_unbiased():

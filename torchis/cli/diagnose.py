@@ -63,7 +63,8 @@ def _record(report: Report, log_mean: Estimate) -> dict[str, Any]:
     figures |= {"log_mean": log_mean.value, "log_mean_stderr": log_mean.stderr}
     fields = ("code", "severity", "message", "cause", "cure", "where")
     return {
-        "format_version": FORMAT_VERSION,
+        "format": "torchis diagnosis",
+        "version": FORMAT_VERSION,
         "n": report.n,
         "verdict": report.verdict,
         **{name: _plain(values) for name, values in figures.items()},

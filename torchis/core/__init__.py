@@ -1,7 +1,7 @@
 """Weights, estimates, verdicts and weighted samples: the types that every sampler shares."""
 
 from .estimate import Estimate
-from .pareto import psis
+from .pareto import Smoothed, psis
 from .report import Finding, Report
 from .resampling import resample
 from .reweighting import clip_weights, truncate_weights
@@ -13,6 +13,7 @@ __all__ = [
     "Estimate",
     "Finding",
     "Report",
+    "Smoothed",
     "WeightedSamples",
     "Weights",
     "clip_weights",

@@ -29,7 +29,7 @@ class WeightedSamples:
         weights: Their log-weights, ``[n, *batch]``.
         log_evidence: By default, the log of the mean weight, with its error for independent draws.
         report: By default, the verdict of :func:`diagnose`.
-        lineage: For draws that are not independent.
+        lineage: Another result's ``lineage``, to pass on how its draws depend on one another.
 
     Example:
         >>> s = tis.WeightedSamples(torch.tensor([0.0, 1.0]), torch.tensor([1.0, 3.0]).log())
@@ -193,7 +193,8 @@ class WeightedSamples:
         value = rough + (normalized * (values - rough)).sum(0)
         stderr, freedom = error_of_sum(normalized * (values - value), self.lineage)
         # The delta method leaves out that the draws pull the mean toward themselves: one lone draw would claim 0.
-        lone = align(self.weights.max_weight, value) > 1 - 1e-3
+        shares = normalized.detach() if self.lineage is None else self.lineage.totals(normalized.detach())
+        lone = shares.amax(0) > 1 - 1e-3
         return Estimate(value, stderr.masked_fill(lone, torch.inf), degrees_of_freedom=freedom, report=self.report)
 
     def _direct(self, values: Tensor) -> Estimate:
@@ -202,6 +203,10 @@ class WeightedSamples:
         shift = torch.where(values != 0, log.detach(), -torch.inf).amax(0).nan_to_num(neginf=0)
         terms = (log - shift).clamp(max=_LARGEST_EXPONENT).exp() * values / self.weights.n
         stderr, freedom = error_of_sum(terms, self.lineage)
+        # Equal weights that only stand for an estimate of Z, as after rejection, do not show its error.
+        unseen = self.log_evidence.stderr.square() - log_mean_estimate(self.weights, self.lineage).stderr.square()
+        unseen = align(unseen.detach().clamp(min=0).sqrt(), stderr) * terms.detach().sum(0)
+        stderr = stderr.hypot(unseen.nan_to_num(0, torch.inf, torch.inf))
         unit = shift.double().exp()
         return Estimate((terms.sum(0) * unit).to(terms), (stderr * unit).to(terms), degrees_of_freedom=freedom)
 

@@ -76,10 +76,10 @@ def find_decimal(cells: Iterable[str], separator: str | None) -> str | None:
     # A semicolon separates cells where the comma is the decimal mark, and there a point may group digits.
     if separator == ";" and "," in doubtful:
         return ","
-    cell = doubtful.get(",") or (doubtful.get(".") if separator == ";" and whole else None)
-    if cell:
+    example = doubtful.get(",") or (doubtful.get(".") if separator == ";" and whole else None)
+    if example:
         raise ValueError(
-            f"{cell!r} is ambiguous: it may be {parse(cell, '.')} or {parse(cell, ',')}. "
+            f"{example!r} is ambiguous: it may be {parse(example, '.')} or {parse(example, ',')}. "
             "Say whether the decimal mark is a point or a comma (--decimal)"
         )
     return None

@@ -65,16 +65,16 @@ def plot_weights(
 def plot_ess(
     history: Sequence[WeightsLike | WeightedSamples],
     *,
-    steps: Sequence[float] | Tensor | None = None,
+    at: Sequence[float] | Tensor | None = None,
     ax: "Axes | None" = None,
     path: Path | None = None,
 ) -> "Figure":
-    """ESS/n over time, from the log-weights at each step. A batch is drawn as its median and its middle 80%.
+    """ESS/n over time, from the log-weights ``at`` each step. A batch is drawn as its median and its middle 80%.
 
     Example:
         >>> figure = tis.plot_ess([scale * torch.randn(500) for scale in (3.0, 2.0, 1.0, 0.5)])
     """
-    times = list(range(len(history))) if steps is None else [float(step) for step in steps]
+    times = list(range(len(history))) if at is None else [float(step) for step in at]
     if not len(history) or len(times) != len(history):
         raise ValueError(f"got {len(history)} sets of weights and {len(times)} steps; expected one step for each set.")
     shares = [(w.ess / w.n).flatten().cpu().double() for w in map(_weights_of, history)]

@@ -31,7 +31,7 @@ class _Gaussian(nn.Module):
         if self.weight is None:
             if x is not None:
                 raise TypeError(f"this {name} takes no input; build it with in_features= to condition it.")
-            values = self.bias
+            values: Tensor = self.bias
         elif x is None:
             raise TypeError(f"this {name} is conditioned on an input; call it, as in proposal(x).")
         elif x.shape[-1:] != self.weight.shape[1:]:

@@ -20,7 +20,7 @@ class Mixture(Distribution):
 
     Args:
         components: Distributions, or modules that return one. Their batch shapes broadcast.
-        weights: The proportions :math:`\alpha_j`, of shape ``[len(components)]``; equal by default.
+        shares: The proportions :math:`\alpha_j`, of shape ``[len(components)]``; equal by default.
 
     Example:
         >>> from torch.distributions import Exponential, Uniform
@@ -31,18 +31,18 @@ class Mixture(Distribution):
 
     arg_constraints = {}  # noqa: RUF012
 
-    def __init__(self, components: Sequence[Proposal], weights: Tensor | Sequence[float] | None = None) -> None:
+    def __init__(self, components: Sequence[Proposal], shares: Tensor | Sequence[float] | None = None) -> None:
         parts = as_components(components)
         batch = torch.Size(np.broadcast_shapes(*(part.batch_shape for part in parts)))
         self.components = tuple(part if part.batch_shape == batch else part.expand(batch) for part in parts)
-        if not isinstance(weights, Tensor):
-            weights = torch.tensor([1.0] * len(parts) if weights is None else weights, dtype=torch.float64)
-        weights = as_float_tensor(weights)
-        if weights.shape != (len(parts),) or not ((weights >= 0).all() and 0 < weights.sum() < torch.inf):
+        if not isinstance(shares, Tensor):
+            shares = torch.tensor([1.0] * len(parts) if shares is None else shares, dtype=torch.float64)
+        shares = as_float_tensor(shares)
+        if shares.shape != (len(parts),) or not ((shares >= 0).all() and 0 < shares.sum() < torch.inf):
             raise ValueError(
-                f"weights must be {len(parts)} finite proportions, none negative and not all 0; got {weights.tolist()}."
+                f"shares must be {len(parts)} finite proportions, none negative and not all 0; got {shares.tolist()}."
             )
-        self.weights = weights / weights.sum()
+        self.shares = shares / shares.sum()
         super().__init__(batch, parts[0].event_shape, validate_args=False)
 
     @property
@@ -59,14 +59,14 @@ class Mixture(Distribution):
     @property
     def mean(self) -> Tensor:
         means = torch.stack([part.mean for part in self.components], -1)
-        return (means * self.weights.to(means)).sum(-1)
+        return (means * self.shares.to(means)).sum(-1)
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> "Mixture":
-        return Mixture([part.expand(batch_shape) for part in self.components], self.weights)
+        return Mixture([part.expand(batch_shape) for part in self.components], self.shares)
 
     def sample(self, sample_shape: Any = ()) -> Tensor:
         n = torch.Size(sample_shape).numel()
-        choice = Categorical(self.weights.detach()).sample(torch.Size([n, *self.batch_shape]))
+        choice = Categorical(self.shares.detach()).sample(torch.Size([n, *self.batch_shape]))
         # Each component makes only as many draws as are taken from it, and they are dealt out in order.
         pool: list[Tensor] = []
         index, start = torch.zeros_like(choice), 0
@@ -81,26 +81,26 @@ class Mixture(Distribution):
 
     def log_prob(self, value: Tensor) -> Tensor:
         parts = torch.stack([log_prob(part, value) for part in self.components], -1)
-        return Weights((parts + self.weights.log().to(parts)).movedim(-1, 0), validate=False).log_sum
+        return Weights((parts + self.shares.log().to(parts)).movedim(-1, 0), validate=False).log_sum
 
     def __repr__(self) -> str:
-        return f"Mixture({list(self.components)}, weights={self.weights.tolist()})"
+        return f"Mixture({list(self.components)}, shares={self.shares.tolist()})"
 
 
-def defensive(proposal: Proposal, wide: Proposal, *, weight: float = 0.1) -> Mixture:
+def defensive(proposal: Proposal, wide: Proposal, *, share: float = 0.1) -> Mixture:
     r"""``proposal`` with a share :math:`\alpha` of ``wide`` mixed in (Hesterberg, 1995).
 
     No weight then exceeds :math:`1/\alpha` times what it would be under ``wide`` alone, such as the prior.
 
     Example:
         >>> from torch.distributions import Normal
-        >>> q = tis.proposals.defensive(Normal(0.0, 0.1), Normal(0.0, 1.0), weight=0.2)
+        >>> q = tis.proposals.defensive(Normal(0.0, 0.1), Normal(0.0, 1.0), share=0.2)
         >>> bool(tis.importance_sample(Normal(0.0, 1.0), q, 1000).weights.log.exp().max() < 5.001)
         True
     """
-    if not 0 < weight < 1:
-        raise ValueError(f"weight must lie between 0 and 1; got {weight}.")
-    return Mixture([proposal, wide], [1 - weight, weight])
+    if not 0 < share < 1:
+        raise ValueError(f"share must lie between 0 and 1; got {share}.")
+    return Mixture([proposal, wide], [1 - share, share])
 
 
 def as_components(proposals: Sequence[Proposal]) -> list[Distribution]:

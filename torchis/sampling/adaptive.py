@@ -48,7 +48,7 @@ def adaptive_importance_sample(
     pilot_size: int | None = None,
     components: int = 4,
     df: float = 5.0,
-    learning_rate: float = 0.05,
+    lr: float = 0.05,
     support: Constraint | None = None,
     chunk_size: int = CHUNK_SIZE,
     progress: bool = True,
@@ -69,7 +69,7 @@ def adaptive_importance_sample(
         pilot_size: The draws in each round. By default 256 for gradient steps, and 2,000 or more for refits.
         components: The size of the mixture, for ``"em"``.
         df: The degrees of freedom of a refit. ``math.inf`` gives Gaussians, and plain moment matching.
-        learning_rate: Adam's first rate, which falls to zero.
+        lr: Adam's first rate, which falls to zero.
         progress: Whether a long run shows a bar on a terminal.
 
     The other arguments are those of :func:`importance_sample`. Refits are mapped onto ``support``.
@@ -97,7 +97,7 @@ def adaptive_importance_sample(
 
             proposal: Proposal
             if by_gradient:
-                proposal = _train(initial, target, pilot, rounds, check_positive("learning_rate", learning_rate))
+                proposal = _train(initial, target, pilot, rounds, check_positive("lr", lr))
             else:
                 fit = partial(fit_mixture, components=components) if method == "em" else fit_student_t
                 proposal = _refit(start, partial(fit, df=df, support=_domain(target, start, support)), pilot, rounds)
@@ -131,11 +131,11 @@ def _refit(proposal: Distribution, fit: Callable[..., Distribution], pilot: _Pil
     return proposal
 
 
-def _train(initial: Proposal, target: Target, pilot: _Pilot, steps: int, learning_rate: float) -> nn.Module:
+def _train(initial: Proposal, target: Target, pilot: _Pilot, steps: int, lr: float) -> nn.Module:
     if not isinstance(initial, nn.Module) or not any(p.requires_grad for p in initial.parameters()):
         raise TypeError("method='gradient' needs a module with parameters to train, such as proposals.FullGaussian.")
     module = copy.deepcopy(initial)
-    optimizer = torch.optim.Adam(module.parameters(), learning_rate, betas=(0.9, 0.99))
+    optimizer = torch.optim.Adam(module.parameters(), lr, betas=(0.9, 0.99))
     for step in range(steps):
         with torch.enable_grad():
             distribution = matched(module, target)
@@ -147,7 +147,7 @@ def _train(initial: Proposal, target: Target, pilot: _Pilot, steps: int, learnin
             loss = -((normalized - normalized.mean(0)) * distribution.log_prob(samples)).sum()
             loss.backward()
         nn.utils.clip_grad_norm_(module.parameters(), 10.0)
-        optimizer.param_groups[0]["lr"] = learning_rate * (1 - step / steps)
+        optimizer.param_groups[0]["lr"] = lr * (1 - step / steps)
         optimizer.step()
         optimizer.zero_grad()
     return module
