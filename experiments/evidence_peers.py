@@ -93,11 +93,18 @@ def _longest_step(log_density, draws, scale):
     return next(size for size in (0.8**i for i in itertools.count()) if acceptance(size) > 0.67)
 
 
+class _FreshHMC(tfp.mcmc.HamiltonianMonteCarlo):
+    """TFP's AIS hands each move the density cached at the last temperature, which freezes chains. This recomputes it."""
+
+    def one_step(self, current_state, previous_kernel_results, seed=None):
+        return super().one_step(current_state, self.bootstrap_results(current_state), seed=seed)
+
+
 def tfp_ais(p):
     """Linear AIS with HMC, at twice as many steps each time. One compilation serves them all."""
 
     def kernel(log_density):
-        return tfp.mcmc.HamiltonianMonteCarlo(log_density, p.step_size * p.scale, LEAPFROG_STEPS)
+        return _FreshHMC(log_density, p.step_size * p.scale, LEAPFROG_STEPS)
 
     @jax.jit
     def run(seed, steps):

@@ -3,6 +3,7 @@
 from .ais import ais
 from .comparison import log_bayes_factor
 from .custom import Gibbs
+from .engine import Trace
 from .evidence import EvidenceSamples, evidence
 from .filtering import FilteredSamples, particle_filter
 from .hamiltonian import HMC, MALA
@@ -18,6 +19,7 @@ __all__ = [
     "FilteredSamples",
     "Gibbs",
     "RandomWalk",
+    "Trace",
     "ais",
     "evidence",
     "log_bayes_factor",

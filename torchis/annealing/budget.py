@@ -1,5 +1,6 @@
 """A count of the target's evaluations, with a limit. Unlike a limit on time, it gives the same run on any machine."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 
@@ -12,7 +13,8 @@ class Budget:
     """One evaluation is one draw passed to the target, with or without its gradient, whatever the batch."""
 
     limit: int
-    spent: int = 0
+    spent: int
+    on_spend: Callable[[int], object]
 
     @property
     def left(self) -> int:
@@ -22,3 +24,4 @@ class Budget:
         if evaluations > self.left:
             raise OverBudget
         self.spent += evaluations
+        self.on_spend(evaluations)

@@ -2,11 +2,11 @@
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, biject_to, constraints
+from torch.distributions import Distribution, constraints
 from torch.distributions.constraints import Constraint
-from torch.distributions.transforms import Transform
 
 from ..core.densities import Target, sum_event
+from ..proposals.supports import bijection
 from .frames import Frame
 
 
@@ -19,7 +19,7 @@ class Coordinates:
     def __init__(self, event_shape: torch.Size, support: Constraint | None = None, frame: Frame | None = None) -> None:
         self.event_shape = event_shape
         self.frame = frame
-        self.transform = None if support is None else _bijection(support)
+        self.transform = None if support is None else bijection(support)
         self._free_shape = event_shape
         if self.transform is not None:
             # A simplex has one free coordinate fewer than entries. Batched bounds would add leading axes.
@@ -47,13 +47,6 @@ class Coordinates:
             free = self.transform.inv(samples).nan_to_num(0.0, edge, -edge)
         position = free.reshape(*free.shape[: free.ndim - len(self._free_shape)], self._free_shape.numel())
         return position if self.frame is None else self.frame.whiten(position)
-
-
-def _bijection(support: Constraint) -> Transform | None:
-    try:
-        return biject_to(_innermost(support))
-    except NotImplementedError:
-        return None
 
 
 def domain(target: Target, initial: Distribution, support: Constraint | None, *, inherit: bool) -> Constraint | None:

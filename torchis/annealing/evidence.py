@@ -11,6 +11,7 @@ from ..core.report import Finding, Report
 from ..core.samples import WeightedSamples
 from ..runtime.checks import check_count, check_positive
 from ..runtime.modes import evaluating, sampling_mode
+from ..runtime.progress import progress_bar
 from ..runtime.seeds import seeded
 from .budget import Budget
 from .custom import Transition
@@ -75,7 +76,7 @@ def evidence(
         support: The target's support. By default, that which the target declares, or else that of ``initial``.
         chunk_size: The most draws that the target sees at once. By default 4,096 divided by the batch size.
         seed: Makes the call repeatable, and leaves torch's generator alone.
-        progress: Whether to show a bar on a terminal.
+        progress: Whether to count the evaluations on a terminal.
 
     Example:
         >>> from torch.distributions import Gamma, Poisson
@@ -87,20 +88,21 @@ def evidence(
     check_positive("stderr", stderr)
     if budget is not None:
         check_count("budget", budget, least=_LEAST_BUDGET)
-    with seeded(seed), evaluating(target, initial), sampling_mode():
+    bar = progress_bar(None, "evidence", unit=" evaluations", enabled=progress)
+    with bar, seeded(seed), evaluating(target, initial), sampling_mode():
         path, kernel = prepare(target, initial, kernel, support=support, chunk_size=chunk_size, whiten=False)
         batch = path.initial.batch_shape.numel()
         size = batch * path.initial.event_shape.numel()
         total = budget or max(min(_MOST_EVALUATIONS, _MOST_WORK // size), _LEAST_BUDGET)
         path.chunk_size = chunk_size or max(4096 // batch, 64)
-        path.budget = account = Budget(total // 2, _PROBES)
+        path.budget = account = Budget(total // 2, _PROBES, bar.update)
         planner = Planner(path, kernel, stderr)
         plan = planner.choose()
         account.limit = total
         fewest = _FEWEST_DRAWS if plan.trial.trace is None else _FEWEST_CHAINS
         n = min(max(min(plan.draws_for(stderr), _MOST_STORED // size), fewest), account.left // plan.cost)
         account.limit += n * plan.cost  # a chunk that breaks the target is tried again, which must not end the run
-        draws = plan.run(n, progress)
+        draws = plan.run(n)
         samples = path.coordinates.to_samples(draws.position)[0]
         log_evidence = log_mean_estimate(draws.weights)
         report = _judge(draws, log_evidence, stderr, planner, total)
@@ -146,6 +148,13 @@ def _judge(draws: Draws, log_evidence: Estimate, stderr: float, planner: Planner
             cure="none is needed, unless the target has mass there",
             where=draws.failures > 0,
             severity="note",
+        ),
+        Finding(
+            "target_often_failed",
+            "so many draws failed that the mass they stand for may exceed the error",
+            cause="the target is undefined near its mass",
+            cure="return -inf where it is zero, or pass its support as support=",
+            where=draws.failures > max(stderr / 2, 0.01) * draws.weights.n,
         ),
         Finding(
             "round_off",

@@ -46,9 +46,10 @@ class Hills:
     def __len__(self) -> int:
         return self.df.shape[-1]
 
-    def pick(self, index: Tensor) -> Frame:
-        """The frame of one hill for each batch element."""
-        index = index.unsqueeze(0)
+    @property
+    def main(self) -> Frame:
+        """The frame of each batch element's largest hill."""
+        index = self.log_share.argmax(-1).unsqueeze(0)
         return Frame(take(self.frame.mean.movedim(-2, 0), index)[0], take(self.frame.scale.movedim(-3, 0), index)[0])
 
     def distribution(self) -> Distribution:

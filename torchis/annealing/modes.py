@@ -26,7 +26,7 @@ class Modes:
     """What a search found.
 
     Attributes:
-        hills: One for each mode, with Laplace's estimate of its log mass as its share.
+        hills: One for each mode, sharing out the mass by Laplace's approximation.
         complete: Whether every climb ended at one of them.
         concave: Whether the log density was concave as far as any point seen could tell.
         position, log_target: Points that the climbs passed through, against which a proposal can be checked.
@@ -56,7 +56,7 @@ def find_modes(path: Path, starts: State, wide: Frame) -> Modes | None:
     position, log_target, gradient = (torch.cat(part) for part in zip(*search.seen, strict=True))
     gap, rise = peak - log_target, (gradient * (frame.mean - position)).sum(-1)
     concave = known == 1 and complete and not (rise < 0.99 * gap - 1).any()
-    return Modes(search.hills, complete, concave, position, log_target)
+    return Modes(search.hills.with_shares(search.hills.log_share), complete, concave, position, log_target)
 
 
 class _Search:
@@ -136,7 +136,7 @@ class _Search:
 
     def scout(self, most: int) -> bool:
         """One round of climbs. Returns False if one ended on no rounded peak, or there are over ``most`` modes."""
-        frame = self.hills.pick(self.hills.log_share.argmax(-1))
+        frame = self.hills.main
         d = frame.mean.shape[-1]
 
         def home(position: Tensor, value: Tensor) -> Tensor:

@@ -10,27 +10,28 @@ Every trial is an unbiased estimate from its own start, so a plan that falls bel
 """
 
 import math
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, Independent, MultivariateNormal, Normal
+from torch.distributions import Distribution
 
 from ..core.weights import Weights
-from ..proposals.mixture import Mixture
 from ..runtime.modes import unvalidated
 from .budget import Budget, OverBudget
-from .frames import Frame, fit_frame
+from .frames import fit_frame
 from .funnels import find_pivots
 from .hamiltonian import HMC
-from .hills import Hills, fit_hills, fit_marginals, fit_to_draws, fit_to_gradients, soften
+from .hills import Hills, fit_hills
 from .kernel import Kernel
 from .modes import Modes, find_modes
 from .nested import Nested
 from .path import Path, State, gaussian_frame
 from .pilot import Pilot, run_pilot
 from .plans import Draws, Plan, Restarted, annealed, direct, sampler, weigh
+from .starts import gaussian, guarded, mixture, product, refined
 
 # The most dimensions in which each way is tried. They bound the cost of dense matrices.
 _CURVATURE_DIMENSIONS = 2048
@@ -87,16 +88,10 @@ class Planner:
             return Draws(state.position, weights, torch.zeros_like(weights.ess, dtype=torch.long))
 
         trial = draws(state, log_weights)
-        return Plan("importance sampling from initial", lambda n, _: draws(*self.path.start(n)), 1, trial)
+        return Plan("importance sampling from initial", lambda n: draws(*self.path.start(n)), 1, trial)
 
     def _direct(self, name: str, proposal: Distribution) -> Plan:
         return self._tried(direct(f"importance sampling from {name}", self.path, sampler(proposal), _TRIAL))
-
-    def _guarded(self, hills: Hills, *others: Hills) -> Distribution:
-        """``hills``, guarded by a copy with heavier tails, by the start's breadth, and by ``others``."""
-        tails = replace(hills, df=torch.full_like(hills.df, 3.0))
-        parts = [hills, tails, Hills.single(self.wide, 5.0), *others]
-        return Hills.join(parts, [0.88, 0.1, 0.02, *[0.2] * len(others)]).distribution()
 
     def _at_the_modes(self) -> Plan | None:
         if not self.kernel._free:
@@ -109,10 +104,10 @@ class Planner:
             self.modes = modes = find_modes(self.path, self.starts, self.wide)
         if modes is None or not modes.complete:
             return None
-        hills = self._refine(modes.hills.with_shares(modes.hills.log_share))
+        hills = refined(self.path, modes.hills)
         self.modes = replace(modes, hills=hills)
         name = "a Student-t at the mode" if len(hills) == 1 else f"Student-t hills at {len(hills)} modes"
-        proposal = self._guarded(hills)
+        proposal = guarded(hills, self.wide)
         plan = self._direct(name, proposal)
         if not plan.reaches(self.floor):
             return None
@@ -120,26 +115,9 @@ class Planner:
             if plan.share > 0.08:
                 return plan
             kernel = HMC(precondition=False) if self.kernel == HMC() else self.kernel
-            return self._anneal({"a Gaussian at the mode": self._gaussian(hills)}, kernel)
+            return self._anneal({"a Gaussian at the mode": gaussian(hills.main)}, kernel)
         excess = weigh(modes.log_target, proposal.log_prob(modes.position)) - plan.trial.weights.log_mean
         return plan if plan.share > 0.5 and not plan.heavy and excess.amax() < 3 + self.d / 10 else None
-
-    def _refine(self, hills: Hills) -> Hills:
-        """Move from each mode's curvature to its moments, until the weights stop improving."""
-        n, before = max(512, 4 * self.d, 32 * len(hills)), math.inf
-        for _ in range(6):
-            position, log_proposal = sampler(hills.distribution())(n)
-            log_target, gradient = self.path.probe(position)
-            assert gradient is not None
-            log_weights = weigh(log_target, log_proposal)
-            if Weights(log_weights).ess.amin() > 0.75 * n:
-                break
-            hills = fit_to_gradients(hills, position, gradient, log_weights)
-            gap = float((Weights(log_weights).log_mean - log_weights.nanmedian(0).values).amax())
-            if not gap < 0.7 * before:
-                break
-            before = gap
-        return hills
 
     def _from_particles(self) -> Plan:
         moves = self.kernel._moves_to_mix(self.d)
@@ -150,14 +128,14 @@ class Planner:
             if (plan := self._fit_particles(pilot.state, starts)) is not None:
                 return plan
             if self.modes is not None and self.modes.complete and len(self.modes.hills) == 1:
-                starts["a Gaussian at the mode"] = self._gaussian(self.modes.hills)
+                starts["a Gaussian at the mode"] = gaussian(self.modes.hills.main)
         return self._anneal(starts, self.kernel)
 
     def _fit_particles(self, state: State, starts: dict[str, Distribution | None]) -> Plan | None:
         """A sound plan of importance sampling, if there is one. The fits are added to ``starts``."""
         particles = state.position
         if self.d > _NESTED_DIMENSIONS:
-            starts["a fitted Gaussian"] = _gaussian(fit_frame(particles))
+            starts["a fitted Gaussian"] = gaussian(fit_frame(particles))
             return None
         try:
             broad = fit_hills(particles, 1, 5 + self.d / 2)
@@ -167,14 +145,12 @@ class Planner:
         pivots = find_pivots(state) if self.path.gradients else []
         if pivots:
             if self.modes is not None:  # a trial to hold the nested plan against, in case the particles lost a mode
-                self._direct("the modes", self._guarded(self.modes.hills.with_shares(self.modes.hills.log_share)))
+                self._direct("the modes", guarded(self.modes.hills, self.wide))
             plan, nested = self._nest(particles, pivots)
             sound = plan.share > 0.1 and nested.unsettled < 0.05
             if sound and self._covers(plan, state, nested.log_prob(particles[:_CHAINS])):
                 return plan
-        for name, fit in ("a fitted mixture", self._mixture), ("fitted independent coordinates", self._product):
-            if (proposal := fit(particles, broad)) is None:
-                continue
+        for name, proposal in self._fits(particles, broad):
             plan = self._direct(name, proposal)
             if not self._covers(plan, state, proposal.log_prob(particles)):
                 continue
@@ -182,6 +158,12 @@ class Planner:
                 return plan
             starts[name] = proposal
         return None
+
+    def _fits(self, particles: Tensor, broad: Hills) -> Iterator[tuple[str, Distribution]]:
+        if self.d <= _MIXTURE_DIMENSIONS:
+            hills = mixture(self.path, particles, self.modes and self.modes.hills)
+            yield "a fitted mixture", guarded(hills, self.wide, broad)
+        yield "fitted independent coordinates", product(self.path, particles, broad)
 
     def _covers(self, plan: Plan, state: State, log_proposal: Tensor) -> bool:
         """Whether the plan finds all the mass that others have, and draws near nearly every particle."""
@@ -200,39 +182,6 @@ class Planner:
                 break
             nested, before = nested.refit(plan.trial.position, plan.trial.weights.log), plan.share
         return plan, nested
-
-    def _mixture(self, particles: Tensor, broad: Hills) -> Distribution | None:
-        """Hills fitted to the particles, joined by those at the modes, and refitted to their own weighted draws."""
-        if self.d > _MIXTURE_DIMENSIONS:
-            return None
-        parts = [fit_hills(particles, min(max(48 // self.d, 2), 12), 5.0)]
-        if self.modes is not None:
-            parts.append(self.modes.hills.with_shares(self.modes.hills.log_share))
-        hills = Hills.join(parts, [1.0] * len(parts))
-        for _ in range(2):
-            position, log_weights = self._weighted(hills.distribution())
-            if Weights(log_weights).ess.amin() < 4 * self.d * len(hills):
-                break
-            hills = fit_to_draws(hills, position, soften(log_weights, 0.1))
-        return self._guarded(hills, broad)
-
-    def _product(self, particles: Tensor, broad: Hills) -> Distribution:
-        """A small mixture for each coordinate, which can have more skew or modes than any one mixture could list."""
-        hills = fit_marginals(particles)
-        for _ in range(3):
-            position, log_weights = self._weighted(hills.product())
-            if Weights(log_weights).ess.amin() < 30:
-                break
-            hills = fit_to_draws(hills, position.unsqueeze(-1), soften(log_weights, 0.1).unsqueeze(-1))
-        return Mixture([hills.product(), broad.distribution()], [0.9, 0.1])
-
-    def _weighted(self, proposal: Distribution) -> tuple[Tensor, Tensor]:
-        position, log_proposal = sampler(proposal)(3 * _TRIAL)
-        return position, weigh(self.path.probe(position, gradients=False)[0], log_proposal)
-
-    @staticmethod
-    def _gaussian(hills: Hills) -> Distribution:
-        return _gaussian(hills.pick(hills.log_share.argmax(-1)))
 
     def _anneal(self, starts: dict[str, Distribution | None], kernel: Kernel) -> Plan:
         moves = kernel._moves_to_mix(self.d)
@@ -256,11 +205,5 @@ class Planner:
         chains = min(plan.draws_for(self.stderr) // 6, self.budget.left // plan.cost)
         if chains > _CHAINS:
             with suppress(OverBudget):
-                plan = self._tried(replace(plan, trial=plan.run(chains, False)))
+                plan = self._tried(replace(plan, trial=plan.run(chains)))
         return plan
-
-
-def _gaussian(frame: Frame) -> Distribution:
-    if frame.dense:
-        return MultivariateNormal(frame.mean, scale_tril=frame.scale, validate_args=False)
-    return Independent(Normal(frame.mean, frame.scale, validate_args=False), 1)

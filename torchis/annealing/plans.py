@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
@@ -16,7 +16,7 @@ from ..core.weights import Weights
 from ..runtime.checks import check_values
 from .engine import Trace, anneal
 from .kernel import Kernel
-from .path import Path, State, forgiving
+from .path import Path, State
 from .pilot import Pilot
 
 Sampler = Callable[[int], tuple[Tensor, Tensor]]
@@ -41,10 +41,10 @@ class Draws:
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """``run(n, progress)`` makes n draws at ``cost`` evaluations each. ``trial`` is one such run."""
+    """``run(n)`` makes n draws at ``cost`` evaluations each. ``trial`` is one such run."""
 
     method: str
-    run: Callable[[int, bool], Draws]
+    run: Callable[[int], Draws]
     cost: int
     trial: Draws
 
@@ -113,7 +113,7 @@ def direct(method: str, path: Path, draw: Sampler, trial: int, *, cost: int = 1)
     """Importance sampling from a proposal in ``path``'s coordinates."""
     rows = max(_BLOCK // (path.initial.batch_shape + path.initial.event_shape).numel(), 256)
 
-    def run(n: int, progress: bool) -> Draws:
+    def run(n: int) -> Draws:
         blocks = []
         for start in range(0, n, rows):
             position, log_proposal = draw(min(rows, n - start))
@@ -126,22 +126,24 @@ def direct(method: str, path: Path, draw: Sampler, trial: int, *, cost: int = 1)
             check_values("target, at draws near its mass", log_target, cure=cure)
         return draws
 
-    return Plan(method, run, cost, run(trial, False))
+    return Plan(method, run, cost, run(trial))
 
 
 class Restarted(Path):
-    """The path to ``base``'s target from a ``start`` fitted in ``base``'s coordinates."""
+    """The path to ``base``'s target from a ``start`` fitted in ``base``'s coordinates.
+
+    Such a start has wild draws, which may break the target. ``failures`` counts those of the latest start.
+    """
 
     def __init__(self, base: Path, start: Distribution) -> None:
-        self.failures: Tensor | int = 0
+        super().__init__(base.log_target, start, gradients=base.gradients, chunk_size=base.chunk_size)
 
-        def target(position: Tensor) -> Tensor:
-            value = forgiving(base.log_target, position)
-            failed = ~(value < math.inf)
-            self.failures = self.failures + failed.sum(0)
-            return value.masked_fill(failed, -math.inf)
-
-        super().__init__(target, start, gradients=base.gradients, chunk_size=base.chunk_size)
+    def enter(self, samples: Tensor) -> tuple[State, Tensor]:
+        state = self.evaluate(self.coordinates.to_position(samples))
+        failed = ~(state.log_target < math.inf)
+        self.failures = failed.sum(0)
+        state = replace(state, log_target=state.log_target.masked_fill(failed, -math.inf))
+        return state, torch.zeros_like(state.log_target, dtype=torch.float64)
 
 
 def annealed(method: str, path: Path, kernel: Kernel, pilot: Pilot, steps: int, trial: int) -> Plan:
@@ -149,13 +151,11 @@ def annealed(method: str, path: Path, kernel: Kernel, pilot: Pilot, steps: int, 
     betas = pilot.schedule(steps)
     cost = 1 + sum(pilot.tuning_at(beta).substeps for beta in betas[1:])
 
-    def run(n: int, progress: bool) -> Draws:
-        restarted = isinstance(path, Restarted)
-        before = getattr(path, "failures", 0)
+    def run(n: int) -> Draws:
         start = path.start(n)
-        failures = torch.zeros_like(start[1][0], dtype=torch.long) + getattr(path, "failures", 0) - before
-        result = anneal(path, kernel, betas, pilot.tuning_at, start, progress=progress)
-        position = path.samples(result.state) if restarted else result.state.position
+        result = anneal(path, kernel, betas, pilot.tuning_at, start)
+        position = path.samples(result.state) if isinstance(path, Restarted) else result.state.position
+        failures = path.failures if isinstance(path, Restarted) else torch.zeros_like(result.trace.divergences[0])
         return Draws(position, Weights(result.log_weights), failures, result.trace, result.state)
 
-    return Plan(f"AIS of {steps} steps from {method}", run, cost, run(trial, False))
+    return Plan(f"AIS of {steps} steps from {method}", run, cost, run(trial))

@@ -1,7 +1,9 @@
 """The result of an annealing run, and the verdict on it."""
 
 import math
+import os
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -12,10 +14,15 @@ from ..core.report import Finding, Report
 from ..core.samples import WeightedSamples
 from ..core.verdict import summarize
 from ..core.weights import Weights
+from ..diagnostics.traces import plot_shares
 from .engine import Trace
 from .funnels import has_funnel
 from .kernel import Kernel
 from .path import State
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 # Below this ESS the standard error itself is a guess. A handful of chains are held to a share of their number.
 _LEAST_ESS = 20
@@ -29,6 +36,20 @@ class AnnealedSamples(WeightedSamples):
     """:class:`WeightedSamples`, and in ``trace`` the ESS, acceptance and divergences at each step."""
 
     trace: Trace
+
+    def plot(self, *, ax: "Axes | None" = None, path: str | os.PathLike[str] | None = None) -> "Figure":
+        """Draw the trace. It goes on ``ax`` if one is given, and is saved to ``path`` if that is."""
+        trace = self.trace
+        shares = {
+            "inverse temperature": trace.inverse_temperature,
+            "ESS / n": trace.ess / self.weights.n,
+            "acceptance": trace.acceptance,
+            "divergences / n": (trace.divergences / self.weights.n).clamp(max=1),
+        }
+        title = (
+            self.report.verdict if self.weights.batch_shape else f"log Z = {self.log_evidence}, {self.report.verdict}"
+        )
+        return plot_shares(shares, title=title, ax=ax, path=path)
 
 
 def judge_chains(weights: Weights, log_evidence: Estimate, acceptance: Tensor) -> Report:

@@ -1,12 +1,12 @@
 """From a user's target, initial distribution and kernel to a path and a kernel that fit each other."""
 
-import numpy as np
 import torch
 from torch.distributions import Bernoulli, Distribution, Independent
 from torch.distributions.constraints import Constraint
 
-from ..core.densities import Proposal, Target, as_distribution, confine, log_density, log_prob, support_of
+from ..core.densities import Proposal, Target, confine, log_density, log_prob, support_of
 from ..runtime.checks import check_count
+from ..sampling.scoring import matched
 from .budget import Budget
 from .coordinates import domain
 from .custom import Custom, Transition
@@ -29,12 +29,9 @@ def prepare(
     budget: Budget | None = None,
 ) -> tuple[Path, Kernel]:
     """The path from ``initial`` to ``target``, and ``kernel`` or the default that suits them."""
-    initial = as_distribution(initial, "initial")
+    initial = matched(initial, target, "initial")
     if chunk_size is not None:
         check_count("chunk_size", chunk_size)
-    if isinstance(target, Distribution) and target.event_shape == initial.event_shape:
-        batch = torch.Size(np.broadcast_shapes(target.batch_shape, initial.batch_shape))
-        initial = initial if batch == initial.batch_shape else initial.expand(batch)
     if isinstance(kernel, type):
         raise TypeError(f"kernel must be an instance, such as {kernel.__name__}(); got the class.")
     if kernel is not None and not isinstance(kernel, Kernel):
@@ -92,6 +89,3 @@ def is_differentiable(target: Target, initial: Distribution, support: Constraint
             return torch.autograd.grad(value.sum(), samples, allow_unused=True)[0] is not None
     except RuntimeError:
         return False
-
-
-_is_differentiable = is_differentiable
