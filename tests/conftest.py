@@ -22,7 +22,7 @@ def torchrun():
             text=True,
             timeout=900,
         )
-        assert done.returncode == 0, done.stderr
+        assert done.returncode == 0 and "FutureWarning" not in done.stderr, done.stderr
         return done.stdout
 
     return run

@@ -67,7 +67,7 @@ class ObjectiveConfig:
 class TrainingConfig:
     """Training. A schedule is a list of [share of training done, value]."""
 
-    epochs: int | None = option(None, "passes over the data (default: what takes about two minutes on digits)")
+    epochs: int | None = option(None, "passes over the data (default: enough to see 240,000 examples, up to 200)")
     batch_size: int = option(200, "examples in a step, over all processes")
     optimizer: Literal["muon", "adam"] | dict = option(
         "muon", "or '{class_path: torch.optim.SGD, init_args: {lr: 0.1}}'"
@@ -81,7 +81,7 @@ class TrainingConfig:
     binarize: bool | None = option(None, "draw bits afresh at each use (default: for Bernoulli outputs)")
     keep_best: bool = option(True, "end with the best validated epoch, if there is validation data")
     precision: Precision = option("auto", "of large matrix products")
-    compile: bool | None = option(None, "compile element-wise kernels (default: for long jobs)")
+    compile: bool | None = option(None, "compile log p(x,z) (default: for long jobs)")
     save_every: float = option(30.0, "seconds between checkpoints")
     validate_every: int | None = option(None, "epochs between validations (default: about 40 in a run)")
     log_every: int = option(50, "steps between entries in TensorBoard")

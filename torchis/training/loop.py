@@ -119,7 +119,6 @@ class Loop:
             with seeded(self._at.seed):
                 sample = batches.sample()
             self._model.initialize(self._feed.place(first.x if sample is None else sample))
-        share_buffers(self._model)
         # Of the whole job and not of what is left, so that a resumed run does the same arithmetic.
         work = sum(p.numel() for p in self._model.parameters()) * getattr(options.objective, "k", 1)
         work *= epochs * (batches.count or 0) * batches.size

@@ -53,7 +53,7 @@ class Trainer:
         device: Where to move the model; ``"auto"`` is a GPU if there is one. By default it stays where it is.
         precision: Of large matrix products: ``"float32"``, ``"bfloat16"``, or ``"auto"`` for bfloat16 where the
             hardware has it. Weights, sums and validation stay float32.
-        compile: Whether to compile the element-wise kernels. By default, for a job long enough to repay it.
+        compile: Whether to compile log p(x, z). By default, for a job long enough to repay it.
         checkpoint: A file to save to: at the start and the end, on Ctrl-C and SIGTERM, and in between.
         save_every: Seconds between saves.
         validate_every: Epochs between validations.

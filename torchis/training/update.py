@@ -56,7 +56,7 @@ class Update:
         self._parameters = [p for p in model.parameters() if p.requires_grad]
         self._loss: nn.Module = _Loss(model, objective)
         if process_count() > 1:
-            self._loss = DistributedDataParallel(self._loss, broadcast_buffers=False)
+            self._loss = DistributedDataParallel(self._loss, forward_sync_buffers=False)
         closure = inspect.signature(optimizer.step).parameters.get("closure")
         self._needs_closure = closure is not None and closure.default is closure.empty  # as L-BFGS does
         self._healthy = torch.ones((), dtype=torch.bool, device=feed.device)
