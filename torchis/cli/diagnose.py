@@ -29,7 +29,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     scale.add_argument(
         "--log-weights", dest="log", action="store_const", const=True, help="they are logarithms, whatever their name"
     )
-    parser.add_argument("--decimal", choices=["point", "comma"], help="the decimal mark, if the text does not show it")
+    parser.add_argument(
+        "--decimal", choices=[".", ","], metavar="MARK", help="'.' or ',', if the text does not show which"
+    )
     parser.add_argument("--json", action="store_true", help="print one JSON object")
     parser.add_argument("--plot", metavar="FILE", type=Path, help="also draw the weights, as .png, .svg or .pdf")
     parser.add_argument("--strict", action="store_true", help=f"exit with {UNRELIABLE} unless the verdict is reliable")
@@ -41,8 +43,7 @@ def main(args: argparse.Namespace) -> int:
             raise ValueError(f"--plot {args.plot}: the name must end in .png, .svg, .pdf or .jpg.")
         if args.plot.exists() and args.plot.samefile(args.file):
             raise ValueError(f"--plot {args.plot} would overwrite the weights; choose another name.")
-    decimal = {"point": ".", "comma": ",", None: None}[args.decimal]
-    weights = read_weights(args.file, args.column, log=args.log, decimal=decimal)
+    weights = read_weights(args.file, args.column, log=args.log, decimal=args.decimal)
     report, log_mean = diagnose(weights), log_mean_estimate(weights)
     if args.json:
         print(to_json(_record(report, log_mean)), end="")
