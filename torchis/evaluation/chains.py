@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..annealing.engine import anneal
 from ..annealing.kernel import Kernel, Tuning
-from ..annealing.path import Density, Path
+from ..annealing.path import Path
 from ..core.weights import Weights
 from ..diagnostics.logger import TensorBoardLogger
 
@@ -63,22 +63,17 @@ def run_chains(
     *,
     repeats: int = 1,
     exact: Tensor | None = None,
-    correction: Density | None = None,
 ) -> Chains:
     """Anneal forward and, given an ``exact`` draw for each batch element, back from that too.
 
-    Each weight that comes back is the mean of ``repeats`` chains. If ``path`` ends at a rounded copy of the target,
-    ``correction`` is the log of the true density over that: one more step of annealing, which keeps the weights exact.
+    Each weight that comes back is the mean of ``repeats`` chains.
     """
     n = settings.chains * repeats
     run = anneal(path, kernel, betas, tuning_at, path.start(n), logger=settings.logger)
-    log_weights = run.log_weights if correction is None else run.log_weights + correction(run.state.position)
-    chains = Chains.empty(settings.chains, log_weights[0])
-    chains.log_weights[:] = Weights(log_weights.unflatten(0, (repeats, -1))).log_mean
+    chains = Chains.empty(settings.chains, run.log_weights[0])
+    chains.log_weights[:] = Weights(run.log_weights.unflatten(0, (repeats, -1))).log_mean
     chains.acceptance[:] = run.trace.acceptance.mean(0)
     if exact is not None:
-        state, log_weights = path.enter(exact.expand(n, *exact.shape))
-        log_weights = log_weights if correction is None else log_weights - correction(state.position)
-        back = anneal(path, kernel, betas[::-1], tuning_at, (state, log_weights))
+        back = anneal(path, kernel, betas[::-1], tuning_at, path.enter(exact.expand(n, *exact.shape)))
         chains.log_upper[:] = -Weights(back.log_weights).log_mean
     return chains

@@ -24,7 +24,7 @@ _HARDEST = 8.0  # nats from start to posterior, past which the effort stops grow
 _LONGEST_STEP = 0.75
 _TRAJECTORY = 1.4
 _PILOT_CHAINS, _PILOT_MOVES = 8, 5
-_ROUGHEST = 0.1  # nats of error at which bfloat16 would start to cost acceptance
+_ROUGHEST = 0.4  # nats of error in the density, past which its gradient is too rough to be worth it
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +58,7 @@ def _at(values: Tensor | None, index: Tensor) -> Tensor | None:
 
 
 def _rounded(joint: Joint) -> Joint:
-    """Use bfloat16 on the way to the target, if the device gains by it and this model can bear it."""
+    """Use bfloat16 for fits and inner forces, if the device gains by it and this model can bear it."""
     if not has_fast_bfloat16(joint.x.device):
         return joint
     rough, proposal = replace(joint, precision="bfloat16"), joint.proposal()
@@ -152,4 +152,4 @@ def _run(strata: Strata, steps: int, step_size: Tensor, settings: Settings, exac
 
     betas = [step / steps for step in range(steps + 1)]
     kernel = HMC(leapfrog_steps=substeps)
-    return run_chains(strata.path(), kernel, betas, tuning_at, settings, exact=exact, correction=strata.correction())
+    return run_chains(strata.path(), kernel, betas, tuning_at, settings, exact=exact)

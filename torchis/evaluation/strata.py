@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.distributions import Chi2, Distribution, constraints
 
 from ..annealing.frames import Frame
-from ..annealing.path import Density, Path, blend
+from ..annealing.path import Density, Path
 from ..runtime.kernels import gradient_only
 from .joint import Joint
 from .modes import Modes
@@ -87,15 +87,9 @@ class Strata:
         return log_density
 
     def path(self) -> Path:
-        """From the start to the posterior's part, at the joint's precision."""
-        return _Path(self.density(self.joint), Start(self.frame.mean), chunk_size=self.joint.draws_for(len(self)))
-
-    def correction(self) -> Density | None:
-        """The log of the float32 density over the one that :meth:`path` ends at, if the two differ."""
-        if self.joint.precision == "float32":
-            return None
-        exact, path = self.density(replace(self.joint, precision="float32")), self.path()
-        return lambda white: (exact(white) - path.probe(white)[0]).nan_to_num(-math.inf)
+        """From the start to the posterior's part. Only forces use the joint's precision; densities are float32."""
+        exact, rough = self.density(replace(self.joint, precision="float32")), self.density(self.joint)
+        return _Path(exact, Start(self.frame.mean), chunk_size=self.joint.draws_for(len(self)), rough_target=rough)
 
 
 class _Path(Path):
@@ -108,7 +102,7 @@ class _Path(Path):
 
     def force(self, position: Tensor, beta: float) -> Tensor:
         with gradient_only():
-            return blend(self.initial.gradient(position), self.probe(position)[1], beta)  # type: ignore[arg-type]
+            return super().force(position, beta)
 
 
 def log_shares(modes: Modes, position: Tensor) -> Tensor:
