@@ -19,6 +19,7 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 def _seed_and_names(doctest_namespace):
     """Seed every test. Set TORCHIS_TEST_SEED to see the statistical tests pass on other draws."""
     torch.manual_seed(int(os.environ.get("TORCHIS_TEST_SEED", "0")))
+    torch.distributions.Distribution.set_default_validate_args(True)  # importing zuko turns it off
     doctest_namespace.update(math=math, torch=torch, tis=tis)
 
 

@@ -1,26 +1,128 @@
 """Importance sampling for PyTorch.
 
 Draws come first: samples are ``[n, *batch, *event]``, log-weights ``[n, *batch]``, and every summary is
-``[*batch]``.
+``[*batch]``. The public interface is ``__all__`` here, and in ``data``, ``offpolicy``, ``proposals`` and ``pyro``.
 """
 
 import importlib
 from types import ModuleType
+from typing import TYPE_CHECKING
 
-from .annealing import *  # noqa: F403
-from .core import *  # noqa: F403
-from .diagnostics import *  # noqa: F403
-from .evaluation import *  # noqa: F403
-from .models import *  # noqa: F403
-from .objectives import *  # noqa: F403
-from .sampling import *  # noqa: F403
-from .training import *  # noqa: F403
+from .annealing import (
+    HMC,
+    MALA,
+    AnnealedSamples,
+    EvidenceSamples,
+    FilteredSamples,
+    Gibbs,
+    RandomWalk,
+    Trace,
+    ais,
+    evidence,
+    log_bayes_factor,
+    particle_filter,
+    smc,
+)
+from .core import (
+    Estimate,
+    Finding,
+    Report,
+    Smoothed,
+    WeightedSamples,
+    Weights,
+    clip_weights,
+    diagnose,
+    psis,
+    resample,
+    truncate_weights,
+)
+from .diagnostics import TensorBoardLogger, plot_densities, plot_ess, plot_running_estimate, plot_weights
+from .evaluation import MarginalLikelihood, Sandwich, bidirectional, marginal_likelihood
+from .models import RBM, VAE, GenerativeModel, LatentModel
+from .objectives import CIWAE, ELBO, IWAE, MIWAE, PIWAE, Objective, ObjectiveResult, Renyi, fast_math
+from .sampling import (
+    AdaptedSamples,
+    ExactSamples,
+    TailProbability,
+    adaptive_importance_sample,
+    importance_sample,
+    multiple_importance_sample,
+    rejection_sample,
+    tail_probability,
+)
+from .training import History, Muon, Trainer
+
+if TYPE_CHECKING:
+    from . import data as data
+    from . import offpolicy as offpolicy
+    from . import proposals as proposals
+    from . import pyro as pyro
 
 __version__ = "0.1.0"
 
+__all__ = [
+    "CIWAE",
+    "ELBO",
+    "HMC",
+    "IWAE",
+    "MALA",
+    "MIWAE",
+    "PIWAE",
+    "RBM",
+    "VAE",
+    "AdaptedSamples",
+    "AnnealedSamples",
+    "Estimate",
+    "EvidenceSamples",
+    "ExactSamples",
+    "FilteredSamples",
+    "Finding",
+    "GenerativeModel",
+    "Gibbs",
+    "History",
+    "LatentModel",
+    "MarginalLikelihood",
+    "Muon",
+    "Objective",
+    "ObjectiveResult",
+    "RandomWalk",
+    "Renyi",
+    "Report",
+    "Sandwich",
+    "Smoothed",
+    "TailProbability",
+    "TensorBoardLogger",
+    "Trace",
+    "Trainer",
+    "WeightedSamples",
+    "Weights",
+    "adaptive_importance_sample",
+    "ais",
+    "bidirectional",
+    "clip_weights",
+    "diagnose",
+    "evidence",
+    "fast_math",
+    "importance_sample",
+    "log_bayes_factor",
+    "marginal_likelihood",
+    "multiple_importance_sample",
+    "particle_filter",
+    "plot_densities",
+    "plot_ess",
+    "plot_running_estimate",
+    "plot_weights",
+    "psis",
+    "rejection_sample",
+    "resample",
+    "smc",
+    "tail_probability",
+    "truncate_weights",
+]
+
 
 def __getattr__(name: str) -> ModuleType:
-    # Pyro is slow to import, and most programs never use it.
-    if name in ("pyro", "offpolicy", "proposals", "data"):
+    # Imported on first use: Pyro is slow to load, and most programs need few of these.
+    if name in ("data", "offpolicy", "proposals", "pyro"):
         return importlib.import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

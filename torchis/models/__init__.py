@@ -1,7 +1,7 @@
 """Latent-variable models."""
 
-from .protocol import LatentModel
+from .protocol import GenerativeModel, LatentModel
 from .rbm import RBM
 from .vae import VAE
 
-__all__ = ["RBM", "VAE", "LatentModel"]
+__all__ = ["RBM", "VAE", "GenerativeModel", "LatentModel"]
