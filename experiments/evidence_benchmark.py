@@ -92,7 +92,7 @@ def report(results, out):
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("cases", nargs="*", help=f"some of {', '.join(TARGETS)}; by default all")
-    parser.add_argument("--seeds", type=int, default=6, help="at least 2")
+    parser.add_argument("--seeds", type=int, default=5, help="at least 2")
     parser.add_argument("--limit", type=float, default=2.0, help="seconds a run, beyond which effort is not doubled")
     parser.add_argument("--out", type=Path, default=Path(__file__).parent / "out")
     args = parser.parse_args()

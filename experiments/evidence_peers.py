@@ -94,7 +94,7 @@ def _longest_step(log_density, draws, scale):
 
 
 class _FreshHMC(tfp.mcmc.HamiltonianMonteCarlo):
-    """TFP's AIS hands each move the density cached at the last temperature, which freezes chains. This recomputes it."""
+    """TFP's AIS hands each move the density cached at the last temperature, which freezes chains. This renews it."""
 
     def one_step(self, current_state, previous_kernel_results, seed=None):
         return super().one_step(current_state, self.bootstrap_results(current_state), seed=seed)

@@ -5,7 +5,7 @@ from functools import partial
 
 import pytest
 import torch
-from torch.distributions import Categorical, Exponential, Independent, Normal, Uniform, constraints
+from torch.distributions import Categorical, Exponential, Normal, Uniform, constraints
 
 import torchis as tis
 from experiments import targets
@@ -54,9 +54,15 @@ def test_short_tuned_runs_are_unbiased(sampler):
 
 
 def test_the_variance_of_log_weights_falls_as_one_over_steps():
-    target, initial = Independent(Normal(torch.ones(4), 0.5), 1), targets.normal(4)
-    short, long = (tis.ais(target, initial, steps=steps, chains=2000).weights.log.var() for steps in (20, 160))
-    assert math.log(short / long) / math.log(8) == pytest.approx(1, abs=0.15)
+    def variance(steps, **options):
+        return tis.ais(Normal(3.0, 1.0), STANDARD, steps=steps, chains=2000, **options).weights.log.var().item()
+
+    noise = math.sqrt(2 / 2000)  # of a variance, relative to itself
+    exact = tis.Gibbs(lambda x, beta: 3 * beta + torch.randn_like(x))
+    for steps in 5, 40:
+        assert variance(steps, kernel=exact, schedule="linear") == pytest.approx(9 / steps, rel=4.5 * noise)
+    # The law is asymptotic for a kernel that mixes imperfectly, and each pilot tunes it a little differently.
+    assert math.log(variance(40) / variance(320)) / math.log(8) == pytest.approx(1, abs=0.15)
 
 
 def test_the_fitted_schedule_beats_the_linear_one():

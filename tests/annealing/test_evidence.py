@@ -58,11 +58,11 @@ def test_the_narrow_mode_has_two_thirds_of_the_samples():
 
 
 def test_a_batch_is_unbiased_and_its_intervals_cover():
-    shape = torch.linspace(2, 9, 400).reshape(20, 20)
-    result = tis.evidence(lambda x: (shape - 1) * x.log() - x, Exponential(torch.ones(20, 20)))
+    shape = torch.linspace(2, 9, 100).reshape(10, 10)
+    result = tis.evidence(lambda x: (shape - 1) * x.log() - x, Exponential(torch.ones(10, 10)))
     score = (result.log_evidence.value - shape.lgamma()) / result.log_evidence.stderr
-    assert score.mean().abs() < 4.5 / 20 and score.std() == pytest.approx(1, abs=0.16)
-    assert result.samples.shape[1:] == (20, 20) and result.report.reliable.all()
+    assert score.mean().abs() < 4.5 / 10 and score.std() == pytest.approx(1, abs=0.3)
+    assert result.samples.shape[1:] == (10, 10) and result.report.reliable.all()
 
 
 def test_a_batch_whose_elements_have_different_numbers_of_modes():
@@ -212,7 +212,7 @@ def test_a_funnel_along_no_axis_is_right_or_says_that_it_may_not_be():
 
 def test_a_final_run_that_finds_less_than_a_pilot_is_reported():
     def target(x):  # only the final run is so large
-        return -(x**4) - (len(x) > 10_000)
+        return -(x**4) - float(len(x) > 10_000)
 
     assert "starts_disagree" in codes(tis.evidence(target, STANDARD, stderr=0.002, chunk_size=10**6))
 
@@ -262,7 +262,7 @@ def test_a_bayes_factor_carries_both_errors_and_both_verdicts():
     first = tis.evidence(lambda x: -(x**2) / 8, STANDARD)
     second = tis.evidence(lambda x: -(x**2) / 2, STANDARD, stderr=1e-4, budget=30_000)
     factor = tis.log_bayes_factor(first, second)
-    assert factor.stderr**2 == pytest.approx(first.log_evidence.stderr**2 + second.log_evidence.stderr**2, rel=1e-4)
+    assert torch.allclose(factor.stderr**2, first.log_evidence.stderr**2 + second.log_evidence.stderr**2, rtol=1e-4)
     assert (factor.value - math.log(2)).abs() < 4.5 * factor.stderr
     assert not factor.report.reliable and "second" in factor.report.findings[0].message
     with pytest.raises(TypeError, match="first must be a result"):

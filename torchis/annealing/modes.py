@@ -143,21 +143,22 @@ class _Search:
             distance, predicted = self.gaussians(position)
             return ((distance < 1 + d / 2) & (value.unsqueeze(-1) < predicted + 1 + d / 10)).any(-1)
 
-        top, value, _ = climb(
-            self.slope, self.choose_scouts(), frame, iterations=60, hopeless=lambda w, v: home(frame.color(w), v)
-        )
+        def ascend(position: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+            return climb(self.slope, position, frame, iterations=60, hopeless=lambda w, v: home(frame.color(w), v))
+
+        top, value, _ = ascend(self.choose_scouts())
         waiting = value.isfinite() & ~home(top, value)
         repeats = 0
-        while len(self.parts) < most and repeats < _MOST_REPEATS:
-            if not waiting.any():
-                return True
+        while waiting.any() and len(self.parts) < most and repeats < _MOST_REPEATS:
             index = value.masked_fill(~waiting, -math.inf).argmax(0, keepdim=True)
             found, peak, rounded = self.polish(take(top, index), frame)
             new = waiting.any(0) & ~home(found.mean[None], peak[None])[0]
             if (new & ~rounded).any():
-                break
+                return False
             if new.any():
                 self.add(found, peak, new)
-            repeats += not new.any()
+            else:  # that scout had stalled, and so may others: a climb with no memory frees them
+                repeats += 1
+                top, value, _ = ascend(top)
             waiting = waiting.scatter(0, index, False) & ~home(top, value)
-        return False
+        return not waiting.any()

@@ -195,15 +195,15 @@ class Planner:
         name, path, pilot, steps = routes[plan]
         # Longer chains are safer, and cost no more for a given error until their weights are nearly equal.
         paying = True
-        while (plan.share < 0.4 and paying) or plan.share < 0.08 or plan.heavy or not plan.reaches(self.floor):
+        while (plan.share < 0.6 and paying) or plan.share < 0.08 or plan.heavy or not plan.reaches(self.floor):
             if 2 * plan.cost * _CHAINS > self.budget.left:
                 break
             steps *= 2
             longer = self._tried(annealed(name, path, kernel, pilot, steps, _CHAINS))
             plan, paying = longer, longer.variance < 0.6 * plan.variance
         # The trial that ended the search was picked for looking good, so the final run is sized by another.
-        chains = min(plan.draws_for(self.stderr) // 6, self.budget.left // plan.cost)
-        if chains > _CHAINS:
+        chains = min(max(plan.draws_for(self.stderr) // 6, _CHAINS), self.budget.left // plan.cost)
+        if chains >= _CHAINS:
             with suppress(OverBudget):
                 plan = self._tried(replace(plan, trial=plan.run(chains)))
         return plan
