@@ -92,6 +92,21 @@ def test_a_count_that_cannot_be_enumerated_and_a_moving_bound():
     close(result.mean(lambda sites: sites["total"]), 12.0)
 
 
+def test_a_covariance_that_is_singular_far_out_in_the_prior():
+    y = torch.tensor([1.0, -1.0])
+
+    def model():
+        noise = pyro.sample("noise", dist.LogNormal(0.0, 12.0))
+        pyro.sample("y", dist.MultivariateNormal(torch.zeros(2), torch.ones(2, 2) + noise * torch.eye(2)), obs=y)
+
+    def joint(u):
+        return stats.norm.pdf(u, 0, 12) * stats.multivariate_normal(cov=1 + math.exp(u) * np.eye(2)).pdf(y)
+
+    result = tis.pyro.evidence(model, seed=0)
+    right(result, math.log(integrate.quad(joint, -8, 30)[0]))
+    assert "singular_covariance" in [finding.code for finding in result.report.findings]
+
+
 def test_a_discrete_model_is_exact():
     def model():
         ill = pyro.sample("ill", dist.Bernoulli(0.1))
@@ -126,7 +141,7 @@ def test_a_model_that_branches_is_looped_with_a_notice():
         pyro.sample("x", dist.Normal(z if z > 0 else -z, 1.0), obs=0 * ONE)
 
     with pytest.warns(UserWarning, match="loop"):
-        result = tis.pyro.evidence(model, budget=2000)
+        result = tis.pyro.evidence(model, budget=1000)
     close(result.log_evidence, -1.265512)
     assert "looped" in [finding.code for finding in result.report.findings]
 
@@ -147,6 +162,7 @@ def test_refusals_give_the_reason():
         (poutine.scale(lambda: pyro.sample("z", dist.Normal(0.0, 1.0)), 0.5), "poutine.scale"),
         (lambda: pyro.sample("z", dist.ImproperUniform(dist.constraints.real, (), ())), "proper prior"),
         (lambda: pyro.sample("z", dist.ProjectedNormal(torch.ones(3))), "cannot be mapped"),
+        (lambda: pyro.sample("count", dist.Poisson(ONE), obs=1.5 * ONE), "'count' is outside the support"),
     ]:
         with pytest.raises(ValueError, match=reason):
             tis.pyro.evidence(model)

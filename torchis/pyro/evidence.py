@@ -18,6 +18,7 @@ from .sites import bind, inference
 from .target import ModelTarget
 
 _EXACT_DRAWS = 1024
+_LOOPED_BUDGET = 200_000  # a few minutes
 
 
 def evidence(
@@ -59,13 +60,15 @@ def evidence(
         for finding in target.findings():
             if finding.code == "looped":
                 warnings.warn(str(finding), stacklevel=2)
+        if budget is None and target.is_looped:
+            budget = _LOOPED_BUDGET
         if target.dimension:
             options: dict[str, Any] = {"stderr": stderr, "budget": budget, "progress": progress}
             result = annealing.evidence(target, target.prior, chunk_size=target.chunk_size, **options)
         else:
             result = _exact(target)
-        samples = target.sites(result.samples)
-    return replace(result, samples=samples, report=result.report.with_findings(*target.findings()))
+        samples, findings = target.sites(result.samples), target.findings()
+    return replace(result, samples=samples, report=result.report.with_findings(*findings))
 
 
 def _exact(target: ModelTarget) -> EvidenceSamples:

@@ -53,7 +53,7 @@ class Runner:
                     self._check(layout, outcome, n)
                     self._checked = layout
                 return outcome
-            except (MemoryError, torch.OutOfMemoryError):
+            except (MemoryError, torch.OutOfMemoryError, torch.linalg.LinAlgError):  # no fault of the layout
                 raise
             except Exception as error:  # if the fault is the program's, the loop will raise it again
                 self.failures.append(f"under {self.layouts.pop(0).name}, {reason(error)}")
@@ -70,7 +70,7 @@ class Runner:
             "looped",
             "the model could not be vectorised, so its draws are made in a loop, which is as right but slower",
             cause="; ".join(self.failures),
-            cure="use torch.where in place of branches on drawn values, and avoid .item() and writes in place",
+            cure="use torch.where for branches, avoid .item() and writes in place, and index from the right",
             where=torch.tensor(True, device=device),
             severity="note",
         )

@@ -1,7 +1,7 @@
 """One run of a Pyro program, seen as a list of sites whose latent values the caller chooses."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -78,7 +78,7 @@ class Site:
             value = torch.where(kept, value, value.nan_to_num(0, 0, 0))
         entries = self._log_prob(value)
         # Unlike any(), this looks across the draws under vmap.
-        return self._without_overflow(entries) if torch._is_any_true(~(entries < torch.inf)) else entries
+        return self._without_overflow(entries) if torch._is_any_true(~(entries.sum() < torch.inf)) else entries
 
     def _without_overflow(self, entries: Tensor) -> Tensor:
         """Far out in a vague prior, a rate overflows or a scale underflows. The density there rounds to zero."""
@@ -94,7 +94,8 @@ class Site:
     def _log_prob(self, value: Tensor) -> Tensor:
         if self.observed and isinstance(self.base, dist.Bernoulli):
             # Pyro models score grey pixels this way, with validation off.
-            return as_float_tensor(self.base.log_prob(value)).masked_fill((value - 0.5).abs() > 0.5, -torch.inf)
+            entries, outside = as_float_tensor(self.base.log_prob(value)), (value < 0) | (value > 1)
+            return entries.masked_fill(outside, -torch.inf) if torch._is_any_true(outside) else entries
         if self.observed and isinstance(self.base, dist.Multinomial | dist.DirichletMultinomial):
             return as_float_tensor(self.base.log_prob(value))  # the total is read from the counts
         entries = as_float_tensor(log_prob(self.base, value))
@@ -111,7 +112,8 @@ class Site:
         """What an observed site adds to the log joint density, for each batch element of its distribution."""
         if self.flat:
             return torch.zeros(self.fn.batch_shape, device=self.value.device)
-        return self.by_batch(keep(self.entries(), self.mask)) * self.scale
+        values = self.by_batch(keep(self.entries(), self.mask))
+        return values * self.scale if isinstance(self.scale, Tensor) or self.scale != 1 else values
 
     def by_batch(self, entries: Tensor) -> Tensor:
         """Sum over the axes that ``to_event`` declared."""
@@ -149,12 +151,13 @@ def _peel(fn: Any, mask: Any) -> tuple[Any, Tensor | None, bool]:
 class Recorder(Messenger):
     """Collects the sites of the program that runs inside it, asking ``choose`` for each latent value.
 
-    ``choose`` sets ``site.value`` to the value that is scored, and returns the one that the program sees.
+    ``choose`` sets ``site.value`` to the value that is scored, and returns the one that the program sees. If ``until``
+    names some sites, the program is stopped once it has passed them all.
     """
 
-    def __init__(self, choose: Callable[[Site], Tensor]) -> None:
+    def __init__(self, choose: Callable[[Site], Tensor], *, until: Collection[str] = ()) -> None:
         super().__init__()
-        self.choose = choose
+        self.choose, self.awaited = choose, set(until)
         self.sites: dict[str, Site] = {}
 
     def _pyro_sample(self, message: Any) -> None:
@@ -171,6 +174,21 @@ class Recorder(Messenger):
             message["value"] = self.choose(site)
         message["done"] = True
         self.sites[site.name] = site
+        if self.awaited == {site.name}:
+            message["continuation"] = _stop
+        self.awaited.discard(site.name)
+
+    def __exit__(self, kind: Any, *details: Any) -> bool:  # type: ignore[override]
+        super().__exit__(kind, *details)
+        return kind is _Stop
+
+
+class _Stop(BaseException):
+    """Ends a run early. It is no Exception, so that the program's own handlers let it pass."""
+
+
+def _stop(message: Any) -> None:
+    raise _Stop
 
 
 def bind(program: Callable[..., Any], name: str, args: Any, kwargs: Any) -> Callable[[], Any]:

@@ -7,16 +7,20 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
+from torch.overrides import TorchFunctionMode
 
+from ..core.densities import support_of
 from ..core.report import Finding
+from ..runtime.checks import first_index
 from ..runtime.modes import unvalidated
 from .elimination import Elimination, Table, per_draw
 from .layouts import Layout, Outcome, Tensors
 from .runner import Runner, reason
-from .sites import Recorder, Site
+from .sites import Recorder, Site, keep
 from .unconstrained import Unconstrained, plates_of
 
 _TRIAL_DRAWS = 8
+_SINGULAR_DRAWS = 256
 
 
 class ModelTarget:
@@ -28,16 +32,21 @@ class ModelTarget:
     def __init__(self, model: Callable[[], Any], *, chunk_size: int | None = None) -> None:
         self._chunk_size = chunk_size
         self._findings: list[Finding] = []
+        self._singular_runs = 0
         probe = Layout()
 
         def choose(site: Site) -> Tensor:
             site.value = probe.sample(site)
             return site.value
 
-        with unvalidated(), Recorder(choose) as recorder:
-            model()
-        for site in recorder.sites.values():
+        recorder, again = Recorder(choose), Recorder(choose)
+        for run in (recorder, again):
+            with unvalidated(), run:
+                model()
+        for name, site in recorder.sites.items():
             probe.visit(site)
+            if site.observed and name in again.sites and torch.equal(site.value, again.sites[name].value):
+                _require_possible(site)
         latent = {name: site for name, site in recorder.sites.items() if not site.observed and not site.is_point}
         values = [site.value for site in (latent or recorder.sites).values()] or [torch.zeros(())]
         floats = [v.dtype for v in values if v.is_floating_point()] or [torch.get_default_dtype()]
@@ -77,10 +86,22 @@ class ModelTarget:
             trial = self.draw(_TRIAL_DRAWS)
             # Near the centre the densities are small enough for a relative tolerance to notice a wrong term.
             trial = torch.cat([trial, torch.randn_like(trial)])
-            outcome = self._joint.run(len(trial), {"position": trial})
+            outcome = self._run(self._joint, trial)
             if space.enumerated:
                 self._check_tables(trial, outcome)
         self.chunk_size = self._joint.chunk_size
+
+    def _run(self, runner: Runner, position: Tensor) -> Outcome:
+        run = partial(runner.run, len(position), {"position": position}, check=False)
+        with unvalidated():
+            try:
+                return run()
+            except torch.linalg.LinAlgError:
+                self._singular_runs += 1
+                with _SingularGivesNaN():
+                    outcome = run()
+        total = outcome.scores["total"]
+        return outcome._replace(scores={"total": total.masked_fill(total.isnan(), -torch.inf)})
 
     def _check_tables(self, position: Tensor, outcome: Outcome) -> None:
         """Enumeration trusts the model to broadcast and its plates to be true, so compare it with plain runs."""
@@ -92,7 +113,8 @@ class ModelTarget:
             choices[name] = index.reshape(len(index), *[1] * (self._space.depth - len(batch)), *batch)
             values[name] = support[index]
         ours = sum((per_draw(table.at(choices)) for table in self._tables(outcome)), outcome.scores["total"])
-        plain = Layout().run(self._space.score, {"position": position, **values}, len(position)).scores["total"]
+        with _SingularGivesNaN():
+            plain = Layout().run(self._space.score, {"position": position, **values}, len(position)).scores["total"]
         known = plain.isfinite()
         if not known.any() or not torch.allclose(ours[known].to(plain), plain[known], 1e-4, 1e-3):
             raise ValueError("the density differs from that of a plain run")
@@ -115,8 +137,7 @@ class ModelTarget:
 
     def __call__(self, position: Tensor, *, prior: bool = False) -> Tensor:
         flat = position.reshape(position.shape[:-1].numel(), self.dimension)
-        with unvalidated():
-            outcome = (self._prior if prior else self._joint).run(len(flat), {"position": flat}, check=False)
+        outcome = self._run(self._prior if prior else self._joint, flat)
         total = outcome.scores["total"]
         if self._space.enumerated:
             total = (total + self._eliminate(outcome).log_total).masked_fill(total.isneginf(), -torch.inf)
@@ -126,18 +147,46 @@ class ModelTarget:
         """The latent values at ``position`` (``[n, d]``) by name. Enumerated ones are drawn from their conditional."""
         chunks = []
         for chunk in position.split(self.chunk_size):
-            with unvalidated():
-                outcome = self._values.run(len(chunk), {"position": chunk}, check=False)
+            outcome = self._run(self._values, chunk)
             values = dict(outcome.values)
             for name, index in (self._eliminate(outcome).sample() if self._supports else {}).items():
                 values[name] = self._supports[name][index.reshape(-1, *self._space.example[name].fn.batch_shape)]
             chunks.append(values)
         return {name: torch.cat([values[name] for values in chunks]) for name in self._space.example}
 
+    @property
+    def is_looped(self) -> bool:
+        """Whether the density is computed one draw at a time."""
+        return not self._joint.layouts
+
     def findings(self) -> list[Finding]:
-        """Notices of the slower routes that were taken."""
+        """Notices of the slower routes that were taken, and of a part of the prior that could not be scored."""
+        before = self._singular_runs
+        if before:  # a sampler's wild moves do not matter, but draws from the prior do
+            self(self.draw(min(_SINGULAR_DRAWS, self.chunk_size)))
+        singular = Finding(
+            "singular_covariance",
+            "a covariance was not positive definite at some draws from the prior, and any mass there is not counted",
+            cause="round-off, where a noise level is tiny or a length scale huge",
+            cure="use float64, or add a small constant to the diagonal",
+            where=torch.tensor(True, device=self._like.device),
+            severity="unknown",
+        )
         looped = self._joint.findings(self._like.device) or self._draws.findings(self._like.device)
-        return [*self._findings, *looped]
+        return [*self._findings, *looped, *([singular] if self._singular_runs > before else [])]
+
+
+def _require_possible(site: Site) -> None:
+    """Refuse data that no latent value could have produced, rather than spend the budget looking for one."""
+    support = support_of(site.base)
+    if support is None or not site.is_discrete or any(isinstance(bound, Tensor) for bound in vars(support).values()):
+        return
+    outside = keep((~support.check(site.value)) & site.entries().isneginf(), site.mask)
+    if outside.any() and not site.flat:
+        raise ValueError(
+            f"the data at site {site.name!r} is outside the support of its {type(site.base).__name__} distribution, "
+            f"first at index {first_index(outside)}, so the evidence is zero. Correct the data, or mask it."
+        )
 
 
 def _enumerate(site: Site) -> Tensor:
@@ -148,6 +197,16 @@ def _enumerate(site: Site) -> Tensor:
         raise ValueError(f"site {site.name!r} has a batch axis that is in no plate")
     support = site.fn.enumerate_support(expand=False)
     return support.reshape(len(support), *site.fn.event_shape)
+
+
+class _SingularGivesNaN(TorchFunctionMode):
+    """A covariance that is singular far out in the prior fails its own draw, and not the whole batch."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func is not torch.linalg.cholesky:
+            return func(*args, **(kwargs or {}))
+        factor, failed = torch.linalg.cholesky_ex(*args, **(kwargs or {}))
+        return factor.masked_fill(failed[..., None, None] != 0, torch.nan)
 
 
 class _Prior(Distribution):

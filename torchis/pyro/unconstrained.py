@@ -54,7 +54,7 @@ class Unconstrained:
                 parts[site.name] = _bijection(site).inv(spread).nan_to_num(0, edge, -edge)
             return value
 
-        sites = self._run(layout, choose)
+        sites = self._run(layout, choose, whole=False)
         latent = {name: sites[name] for name in self.example}
         scores = {f"the prior at site {name!r}": layout.total(site.entries()) for name, site in latent.items()}
         total = sum(scores.values(), torch.zeros(()))
@@ -88,7 +88,8 @@ class Unconstrained:
             site.value = _floor(value, site).to(self.example[site.name].value.dtype) if site.is_discrete else value
             return site.value
 
-        sites = self._run(layout, choose, enumerating=enumerating)
+        whole = not prior and (enumerating or not values)
+        sites = self._run(layout, choose, whole=whole, enumerating=enumerating)
         results = {name: sites[name].value for name in self.shapes} if values else {}
         for name, site in sites.items():
             if name in self.example:
@@ -118,9 +119,13 @@ class Unconstrained:
         if site.name not in self.example:
             raise _changing(site.name)
 
-    def _run(self, layout: Layout, choose: Callable[[Site], Tensor], *, enumerating: bool = False) -> dict[str, Site]:
+    def _run(
+        self, layout: Layout, choose: Callable[[Site], Tensor], *, whole: bool, enumerating: bool = False
+    ) -> dict[str, Site]:
+        """The sites of a ``whole`` run, or of one that stops after the last latent site to spare the likelihood."""
         enumerator = _Enumerator({name: self.example[name] for name in self.enumerated}, self.depth)
-        with Recorder(choose) as recorder, enumerator if enumerating else nullcontext(), layout.enclosure():
+        recorder = Recorder(choose, until=() if whole else self.example)
+        with recorder, enumerator if enumerating else nullcontext(), layout.enclosure():
             self.model()
         for name in self.example.keys() - recorder.sites.keys():
             raise _changing(name)
