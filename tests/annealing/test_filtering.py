@@ -57,7 +57,7 @@ def codes(run):
 
 @pytest.mark.parametrize("threshold", [0, 0.5, 1])
 def test_the_evidence_does_not_depend_on_whether_resampling_is_skipped(threshold):
-    run = particle_filter(Normal(0.0, 1.0), walk, walk, [1.0, 2.0], particles=5000, ess_threshold=threshold)
+    run = particle_filter(Normal(0.0, 1.0), walk, walk, [1.0, 2.0], particles=5000, ess_fraction=threshold)
     assert covers(run.log_evidence, -3.342596) and run.log_evidence.stderr < 0.01
     assert covers(run.expectation(lambda z: torch.stack([z, (z - 1.4) ** 2], -1)), torch.tensor([1.4, 0.6]))
     torch.testing.assert_close(run.weights.log_mean, run.log_evidence.value)
@@ -141,7 +141,7 @@ def test_bad_input_is_named():
     with pytest.raises(ValueError, match="expand initial"):
         particle_filter(start, walk, walk, torch.zeros(3, 8), particles=2, replicates=4)
     with pytest.raises(ValueError, match="share"):
-        particle_filter(start, walk, walk, [0.0], ess_threshold=100)
+        particle_filter(start, walk, walk, [0.0], ess_fraction=100)
 
 
 def test_a_seed_repeats_the_run():

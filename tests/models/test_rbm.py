@@ -42,7 +42,7 @@ def test_the_exact_sum_and_the_marginal_match_brute_force(visible, hidden):
     joint = (v @ rbm.visible_bias)[:, None] + h @ rbm.hidden_bias + v @ rbm.weight.T @ h.T
     torch.testing.assert_close(rbm(v), joint.logsumexp(1))
     torch.testing.assert_close(rbm.exact_log_partition(), joint.logsumexp((0, 1)))
-    assert follows(rbm.gibbs(v[rbm(v).softmax(0).multinomial(50_000, True)], 2), rbm(v).detach())
+    assert follows(rbm.gibbs(v[rbm(v).softmax(0).multinomial(50_000, True)], sweeps=2), rbm(v).detach())
 
 
 def test_the_move_leaves_the_tempered_mixture_invariant():
@@ -77,7 +77,7 @@ def test_a_trained_rbm():
     optimizer = torch.optim.Adam(rbm.parameters(), 0.05)
     for _ in range(200):
         optimizer.zero_grad()
-        (rbm(rbm.gibbs(data, 5)).mean() - rbm(data).mean()).backward()
+        (rbm(rbm.gibbs(data, sweeps=5)).mean() - rbm(data).mean()).backward()
         optimizer.step()
     truth = rbm.exact_log_partition()
     assert rbm(data).mean() - truth > -12  # independent units reach about -18

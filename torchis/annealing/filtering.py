@@ -49,7 +49,7 @@ def particle_filter(
     mask: Tensor | None = None,
     particles: int = 1000,
     replicates: int = 16,
-    ess_threshold: float = 0.5,
+    ess_fraction: float = 0.5,
     seed: int | None = None,
     progress: bool = True,
 ) -> FilteredSamples:
@@ -67,7 +67,7 @@ def particle_filter(
             next states. By default they come from ``transition``, which is the bootstrap filter.
         mask: False where an observation is missing, ``[steps]`` or ``[steps, *batch]``.
         particles: The number in each replicate.
-        ess_threshold: Resample when the ESS is below this share of the particles: 0 is never, 1 always.
+        ess_fraction: Resample when the ESS is below this share of the particles: 0 is never, 1 always.
 
     Example:
         >>> from torch.distributions import Normal
@@ -77,8 +77,8 @@ def particle_filter(
         Estimate(-3.3... ± 0.0...)
     """
     shape = check_count("particles", particles), check_count("replicates", replicates)
-    if not 0 <= ess_threshold <= 1:
-        raise ValueError(f"ess_threshold is a share of the particles, from 0 to 1; got {ess_threshold}.")
+    if not 0 <= ess_fraction <= 1:
+        raise ValueError(f"ess_fraction is a share of the particles, from 0 to 1; got {ess_fraction}.")
     with seeded(seed), evaluating(initial, transition, emission, proposal), sampling_mode():
         prior = initial = as_distribution(initial, "initial")
         observations, mask = _series(observations, mask, initial.batch_shape)
@@ -86,10 +86,10 @@ def particle_filter(
         states: Tensor | None = None
         log_weights = torch.zeros(batch, dtype=torch.float64, device=observations.device)
         history = []
-        with progress_bar(len(observations), "Filtering", unit="step", enabled=progress) as bar:
+        with progress_bar(len(observations), "filtering", unit="step", enabled=progress) as bar:
             for t, (x, seen) in enumerate(zip(observations, mask, strict=True)):
                 if states is not None:
-                    states, log_weights = _resample(states, log_weights, shape, ess_threshold)
+                    states, log_weights = _resample(states, log_weights, shape, ess_fraction)
                     prior = transition(states, t)
                 prior = _fitted(prior, "transition", batch, initial.event_shape)
                 if proposal is None:

@@ -40,15 +40,17 @@ class RBM(nn.Module):
         self.hidden_bias = nn.Parameter(torch.zeros(hidden))
 
     def forward(self, visible: Tensor) -> Tensor:
+        """The unnormalised log probability of ``[..., visible]`` units. Shape ``[...]``."""
         return _summed_out(self._units(visible), self.weight, self.visible_bias, self.hidden_bias)
 
     @torch.no_grad()
-    def gibbs(self, visible: Tensor, sweeps: int = 1) -> Tensor:
+    def gibbs(self, visible: Tensor, *, sweeps: int = 1, seed: int | None = None) -> Tensor:
         """The visible units after ``sweeps`` block Gibbs moves: all hidden units at once, then all visible ones."""
         visible = self._units(visible)
-        for _ in range(check_count("sweeps", sweeps)):
-            hidden = flip(linear(visible, self.weight, self.hidden_bias))
-            visible = flip(linear(hidden, self.weight.T, self.visible_bias))
+        with seeded(seed):
+            for _ in range(check_count("sweeps", sweeps)):
+                hidden = flip(linear(visible, self.weight, self.hidden_bias))
+                visible = flip(linear(hidden, self.weight.T, self.visible_bias))
         return visible
 
     def log_partition(
