@@ -15,9 +15,9 @@ from torch.nn.functional import binary_cross_entropy_with_logits, logsigmoid
 
 from ..runtime.checks import check_count
 
-_MOST_DIRECTIONS = 256
+_MOST_DIRECTIONS = 128
 _CENTERS = 128
-_NEWTON_STEPS = 25
+_NEWTON_STEPS = 15
 
 Predictor = Callable[[Tensor], Tensor]
 
@@ -120,7 +120,7 @@ class _Basis:
 def _fit(design: Tensor, y: Tensor, blocks: Tensor, *, binary: bool) -> Tensor:
     """Logistic or least-squares coefficients, by Newton steps between which the penalties are re-estimated."""
     coefficients, penalties, noise = design.new_zeros(design.shape[1]), design.new_tensor([1e-2, 1.0, 1.0]), 1.0
-    gram = design.T @ design
+    gram = None if binary else design.T @ design
 
     def loss(candidate: Tensor) -> Tensor:
         fitted = design @ candidate
@@ -132,7 +132,7 @@ def _fit(design: Tensor, y: Tensor, blocks: Tensor, *, binary: bool) -> Tensor:
 
     for _ in range(_NEWTON_STEPS):
         fitted = (design @ coefficients).sigmoid() if binary else design @ coefficients
-        curvature = design.T @ (design * (fitted * (1 - fitted))[:, None]) if binary else gram / noise
+        curvature = design.T @ (design * (fitted * (1 - fitted))[:, None]) if gram is None else gram / noise
         covariance = torch.linalg.inv(curvature + penalties[blocks].diag())
         step = covariance @ (design.T @ (y - fitted) / noise - penalties[blocks] * coefficients)
         while binary and loss(coefficients + step) > loss(coefficients) + 1e-6:
@@ -143,6 +143,6 @@ def _fit(design: Tensor, y: Tensor, blocks: Tensor, *, binary: bool) -> Tensor:
         if not binary:
             freedom = max(len(y) - float(determined.sum()), 1)
             noise = max(float((y - design @ coefficients).square().sum()) / freedom, 1e-6)
-        if (design @ step).square().mean() < 1e-6:
+        if (design @ step).square().mean() < 1e-4 * noise:
             break
     return coefficients
