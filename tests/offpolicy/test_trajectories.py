@@ -62,7 +62,7 @@ def test_on_a_solved_mdp_estimates_are_centred_and_intervals_cover():
 def test_the_gradient_is_the_policy_gradient(method):
     runs = 40
     (truth,) = torch.autograd.grad(exact_value(logits := LOGITS.clone().requires_grad_()), logits)
-    states, actions, mask = episodes(2000, runs)
+    states, actions, mask = episodes(4000, runs)
     copies = LOGITS.repeat(runs, 1, 1).requires_grad_()
     log_target = copies.log_softmax(-1)[torch.arange(runs)[:, None], states, actions]
     (gradients,) = torch.autograd.grad(evaluate(log_target, states, actions, mask, method).value.sum(), copies)

@@ -46,7 +46,7 @@ class Energy:
 class Start(Distribution):
     """A mixture of sets of independent units, with ``logits`` ``[components, units]``."""
 
-    arg_constraints: ClassVar[dict[str, Any]] = {}  # type: ignore[misc]
+    arg_constraints: ClassVar[dict[str, Any]] = {}
     support = constraints.real_vector  # Gibbs moves never leave {0, 1}, so the engine need not check
 
     def __init__(self, logits: Tensor, shares: Tensor | None = None) -> None:
@@ -146,7 +146,8 @@ def _modes(energy: Energy, visible: Tensor) -> Start:
     logits = torch.cat([to_visible, to_hidden], -1)
     means = logits.sigmoid()
     bounds = energy(means) + (softplus(logits) - means * logits).sum(-1)  # on the log of each mode's mass
-    chosen, open_bounds = [], bounds
+    chosen: list[int] = []
+    open_bounds = bounds
     while len(chosen) < _MOST_MODES and open_bounds.max() > bounds.max() - 20:
         chosen.append(int(open_bounds.argmax()))
         open_bounds = open_bounds.masked_fill((hidden - hidden[chosen[-1]]).abs().amax(-1) < 0.5, -torch.inf)

@@ -134,7 +134,7 @@ def _contribution_findings(contributions: Tensor, where: Tensor, n: int) -> list
 def _heaviest(log: Tensor, where: Tensor) -> tuple[int, ...]:
     """The index of the largest entry in the first batch element that is marked."""
     element = first_index(where)
-    return int(log[(slice(None), *element)].argmax()), *element
+    return int(log.argmax(0)[tuple(element)]), *element
 
 
 def _flagged(report: Report, code: str) -> Tensor:

@@ -210,7 +210,7 @@ class _SingularGivesNaN(TorchFunctionMode):
 
 
 class _Prior(Distribution):
-    arg_constraints: ClassVar[dict[str, Any]] = {}  # type: ignore[misc]
+    arg_constraints: ClassVar[dict[str, Any]] = {}
     support = constraints.real_vector
 
     def __init__(self, target: ModelTarget) -> None:

@@ -169,7 +169,7 @@ class _Enumerator(EnumMessenger):
     def _pyro_post_sample(self, message: Any) -> None:
         # Pyro reads the value's shape through .data, which vmap forbids.
         shape_only = torch.empty(torch.as_tensor(message["value"]).shape, device="meta")
-        super()._pyro_post_sample({**message, "value": shape_only})  # type: ignore[arg-type]
+        super()._pyro_post_sample({**message, "value": shape_only})
 
 
 def plates_of(site: Site) -> Plates:
