@@ -1,8 +1,8 @@
 """Weights that must themselves be estimated: covariate shift, selection bias and treatment effects.
 
 Each function fits a classifier by cross-fitting, so that no row is weighed by a model that has seen it. The estimates
-also fit the outcome and weigh only its errors (Chernozhukov et al., 2018). Their error bars then stay valid although
-the weights are estimates, provided both fits are fair and the features hold all that drives the shift.
+also fit the outcome and weigh only its errors (Chernozhukov et al., 2018). In large samples their error bars are then
+valid although the weights are estimates, provided both fits are fair and the features hold all that drives the shift.
 
 Features are ``[n, *any shape]``. ``classifier`` and ``regressor`` take unfitted models with scikit-learn's methods
 (``fit``, and ``predict_proba`` or ``predict``); the default is a kernel model that needs no tuning.
