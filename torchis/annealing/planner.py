@@ -161,7 +161,7 @@ class Planner:
 
     def _fits(self, particles: Tensor, broad: Hills) -> Iterator[tuple[str, Distribution]]:
         if self.d <= _MIXTURE_DIMENSIONS:
-            hills = mixture(self.path, particles, self.modes and self.modes.hills)
+            hills = mixture(self.path, particles, None if self.modes is None else self.modes.hills)
             yield "a fitted mixture", guarded(hills, self.wide, broad)
         yield "fitted independent coordinates", product(self.path, particles, broad)
 
