@@ -8,6 +8,7 @@ import importlib
 import os
 import signal
 import sys
+import threading
 import traceback
 from collections.abc import Sequence
 from typing import NoReturn
@@ -61,6 +62,11 @@ def make_parser() -> argparse.ArgumentParser:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status. A failure is one line on standard error."""
+    hook = threading.excepthook
+    # TensorBoard writes from a thread, which a full disk would end with a traceback.
+    threading.excepthook = lambda failed: (
+        _complain(f"warning: {_explain(failed.exc_value)}") if isinstance(failed.exc_value, OSError) else hook(failed)
+    )
     try:
         arguments, unknown = make_parser().parse_known_args(argv)
         if unknown:
@@ -78,6 +84,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             raise
         _complain(f"error: {_explain(error)}")
         return 2 if isinstance(error, _UsageError) else 1
+    finally:
+        threading.excepthook = hook
 
 
 def _explain(error: Exception) -> str:
