@@ -1,7 +1,6 @@
 """The public interface changes only on purpose, and its reference follows it."""
 
 import difflib
-import inspect
 import re
 
 import torchis as tis
@@ -25,9 +24,8 @@ def test_the_reference_is_current():
 
 
 def test_everything_public_is_in_the_reference_with_a_docstring():
-    names = {name for name, value in vars(tis).items() if not name.startswith("_") and not inspect.ismodule(value)}
-    ours = {f"tis.{name}" for name in names if getattr(getattr(tis, name), "__module__", "").startswith("torchis")}
-    assert ours <= set(build_api.public())
+    listed = {name.removeprefix("tis.") for name in build_api.public() if name.count(".") == 1}
+    assert listed == set(tis.__all__)
     assert [name for name, value in build_api.public().items() if not value.__doc__] == []
 
 
