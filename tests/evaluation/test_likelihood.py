@@ -207,7 +207,7 @@ def test_a_broken_model_raises(method):
 def test_the_bidirectional_bounds_meet(case):
     result = tis.bidirectional(case()[0], 20)
     assert result.gap.value.abs() < 0.1
-    assert "wide_gap" not in {finding.code for finding in result.report.findings}
+    assert not {"wide_gap", "missed_mode"} & {finding.code for finding in result.report.findings}
 
 
 def test_the_bidirectional_bounds_enclose_the_truth():
@@ -222,4 +222,7 @@ def test_the_bidirectional_gap_shows_a_missed_mode(monkeypatch):
     monkeypatch.setattr(modes, "_scout", lambda joint, found, index, *_: (found, torch.zeros_like(index).bool()))
     result = tis.bidirectional(cases.signs(noise=0.02)[0], 40)
     assert result.gap.value > 0.3
-    assert "wide_gap" in {finding.code for finding in result.report.findings}
+    findings = {finding.code: finding for finding in result.report.findings}
+    assert "wide_gap" in findings
+    assert findings["missed_mode"].where[result.upper - result.lower > 3].all()
+    assert not findings["missed_mode"].where[result.upper - result.lower < 0.5].any()

@@ -85,4 +85,12 @@ def bidirectional(
         cure="ask for a smaller stderr, or take more steps",
         where=(gap.value - 2 * gap.stderr > _WIDEST_GAP).expand_as(lower),
     )
-    return Sandwich(x, lower, upper, gap, forward.report.with_findings(wide))
+    # A few huge gaps swell the error of the mean as much as the mean, so each example is judged too.
+    missed = Finding(
+        "missed_mode",
+        "the upper bound is far above the lower one",
+        cause="the latent that made the example lies in a mode that the forward run did not find",
+        cure="try method='prior' on such examples, or improve the encoder",
+        where=~(upper - lower <= 1 + 6 * forward.log_evidence.stderr),
+    )
+    return Sandwich(x, lower, upper, gap, forward.report.with_findings(wide, missed))

@@ -61,7 +61,7 @@ def judge(chains: Chains, stderr: float | None) -> MarginalLikelihood:
             where=chains.log_witness > estimate.value + 3 * estimate.stderr + _DISAGREEMENT,
         ),
         Finding(
-            "stopped_short",
+            "stderr_not_reached",
             "the standard error is over four times the one asked for",
             cause="the posterior is far from any Gaussian, or a rare chain found much more mass",
             cure="ask for a smaller stderr, or give steps",
