@@ -187,3 +187,8 @@ def test_trace_and_plot(sampler, tmp_path):
 def test_bad_options(options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         tis.ais(joint, STANDARD, **options)
+
+
+def test_the_pilot_keeps_up_in_sixty_dimensions(shared):
+    case = targets.logistic("sonar")
+    assert_near(tis.ais(case.target, case.initial, steps=400), case.log_evidence, 0.4)

@@ -18,13 +18,12 @@ from .custom import Transition
 from .engine import anneal
 from .kernel import Kernel, Tuning
 from .path import Path
-from .pilot import run_pilot
+from .pilot import pilot_size, run_pilot
 from .result import AnnealedSamples, judge_weights, path_findings
 from .schedules import given_schedule, named_schedule
 from .setup import prepare
 
 _DEFAULT_STEPS = 200
-_PILOT_PARTICLES = 256
 _SUPPORT_DRAWS = 2048
 
 
@@ -83,8 +82,8 @@ def ais(
         start = path.start(chains) if reverse_from is None else path.enter(_exact_draws(reverse_from, path))
         tuning_at: Callable[[float], Tuning]
         if betas is None or kernel._adapts or kernel.precondition:
-            mixing = kernel._moves_to_mix(start[0].position.shape[-1])
-            pilot = run_pilot(path, kernel, _PILOT_PARTICLES, moves=min(mixing, 8))
+            d = start[0].position.shape[-1]
+            pilot = run_pilot(path, kernel, pilot_size(kernel, d), moves=min(kernel._moves_to_mix(d), 8))
             betas, tuning_at = betas or pilot.schedule(steps or _DEFAULT_STEPS), pilot.tuning_at
         else:
             fixed = kernel._first_tuning(start[0])

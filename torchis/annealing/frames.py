@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 # A dense frame costs d² a move, and needs several draws for each dimension.
-_DENSE_DIMENSIONS = 256
+DENSE_DIMENSIONS = 256
 _DRAWS_PER_DIMENSION = 3
 
 
@@ -78,7 +78,7 @@ def fit_frame(position: Tensor, gradient: Tensor | None = None) -> Frame:
         gradient = gradient.double().nan_to_num(0.0, 0.0, 0.0) * spread
         gradient = gradient - gradient.mean(0)
     # Cov(g) is at least the inverse of Cov(x), except at a hard edge, which gradients do not see: hence the clamps.
-    if d > _DENSE_DIMENSIONS or n < _DRAWS_PER_DIMENSION * d:
+    if d > DENSE_DIMENSIONS or n < _DRAWS_PER_DIMENSION * d:
         if gradient is not None:
             spread = spread * gradient.square().mean(0).clamp(min=1) ** -0.25
         return Frame(mean, spread.to(mean.dtype))

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..core.resampling import systematic
 from ..core.weights import Weights
-from .frames import fit_frame
+from .frames import DENSE_DIMENSIONS, fit_frame
 from .kernel import Kernel, Tuning
 from .path import Path, State
 from .schedules import next_increment
@@ -56,6 +56,11 @@ class Pilot:
         if before.frame is None or after.frame is None:
             return nearest
         return replace(nearest, frame=before.frame.toward(after.frame, share))
+
+
+def pilot_size(kernel: Kernel, dimensions: int) -> int:
+    """Enough particles to fit a frame. With too few, each dense fit narrows the next until the chains freeze."""
+    return min(max(16 * dimensions, 256), 2048) if kernel.precondition and dimensions <= DENSE_DIMENSIONS else 256
 
 
 def run_pilot(path: Path, kernel: Kernel, particles: int, *, ess_fraction: float = 0.7, moves: int = 2) -> Pilot:

@@ -29,7 +29,7 @@ from .kernel import Kernel
 from .modes import Modes, find_modes
 from .nested import Nested
 from .path import Path, State, gaussian_frame
-from .pilot import Pilot, run_pilot
+from .pilot import Pilot, pilot_size, run_pilot
 from .plans import Draws, Plan, Restarted, annealed, direct, sampler, weigh
 from .starts import gaussian, guarded, mixture, product, refined
 
@@ -122,6 +122,7 @@ class Planner:
     def _from_particles(self) -> Plan:
         moves = self.kernel._moves_to_mix(self.d)
         particles = _PARTICLES if self.kernel._free and self.d <= _NESTED_DIMENSIONS else _CHAINS
+        particles = max(particles, pilot_size(self.kernel, self.d))
         self.pilot = pilot = run_pilot(self.path, self.kernel, particles, moves=moves)
         starts: dict[str, Distribution | None] = {"initial": None}
         if self.kernel._free and pilot.log_evidence.isfinite().all():
@@ -184,11 +185,11 @@ class Planner:
         return plan, nested
 
     def _anneal(self, starts: dict[str, Distribution | None], kernel: Kernel) -> Plan:
-        moves = kernel._moves_to_mix(self.d)
+        moves, size = kernel._moves_to_mix(self.d), pilot_size(kernel, self.d)
         routes = {}
         for name, start in reversed(starts.items()):
             path = self.path if start is None else Restarted(self.path, start)
-            pilot = self.pilot if start is None and self.pilot else run_pilot(path, kernel, _CHAINS, moves=moves)
+            pilot = self.pilot if start is None and self.pilot else run_pilot(path, kernel, size, moves=moves)
             steps = math.ceil(moves * min(max(pilot.distances[-1] ** 2, 4), 64))
             routes[self._tried(annealed(name, path, kernel, pilot, steps, _CHAINS))] = name, path, pilot, steps
         plan = self._cheapest(list(routes))

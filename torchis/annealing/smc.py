@@ -16,7 +16,7 @@ from ..runtime.seeds import seeded
 from .custom import Transition
 from .engine import anneal
 from .kernel import Kernel
-from .pilot import run_pilot
+from .pilot import pilot_size, run_pilot
 from .result import AnnealedSamples, judge_spread, path_findings
 from .setup import prepare
 
@@ -65,8 +65,10 @@ def smc(
     with seeded(seed), evaluating(target, initial), sampling_mode():
         path, kernel = prepare(target, initial, kernel, support=support, chunk_size=chunk_size)
         start = path.start(islands * math.ceil(particles / islands))
-        moves = moves or kernel._moves_to_mix(start[0].position.shape[-1]) + 1
-        pilot = run_pilot(path, kernel, min(max(particles // 4, 256), 1024), ess_fraction=ess_fraction, moves=moves)
+        d = start[0].position.shape[-1]
+        moves = moves or kernel._moves_to_mix(d) + 1
+        scouts = max(min(particles // 4, 1024), pilot_size(kernel, d))
+        pilot = run_pilot(path, kernel, scouts, ess_fraction=ess_fraction, moves=moves)
         options = {"moves": moves, "islands": islands, "logger": logger, "progress": progress}
         run = anneal(path, kernel, pilot.betas, pilot.tuning_at, start, **options)  # type: ignore[arg-type]
         # The islands were rounded up to one size. An island that gives up a particle shares out its weight.
