@@ -40,15 +40,15 @@ def fitted(joint: Joint, settings: Settings, exact: Tensor | None = None) -> Cha
     proposal = joint.proposal()
     if is_discrete(proposal) or not is_differentiable(joint.at_samples, proposal, joint.support):
         return tuned(joint, settings, exact)
-    joint = _rounded(joint)
+    # The search stays in float32: its batches are of every size, and oneDNN keeps a bfloat16 kernel for each.
     modes = find_modes(joint)
     chains = Chains.empty(settings.chains, modes.log_mass[:, 0])
     (smooth,), (rugged,) = (~modes.rugged).nonzero(as_tuple=True), modes.rugged.nonzero(as_tuple=True)
     if len(smooth):
-        chains.put(smooth, _stratified(joint[smooth], modes[smooth], settings, _at(exact, smooth)))
+        chains.put(smooth, _stratified(_rounded(joint[smooth]), modes[smooth], settings, _at(exact, smooth)))
         settings = replace(settings, logger=None)
     if len(rugged):
-        chains.put(rugged, tuned(replace(joint[rugged], precision="float32"), settings, _at(exact, rugged)))
+        chains.put(rugged, tuned(joint[rugged], settings, _at(exact, rugged)))
     chains.log_witness[:] = chains.log_witness.maximum(modes.log_mass.amax(-1))
     return chains
 
@@ -58,7 +58,7 @@ def _at(values: Tensor | None, index: Tensor) -> Tensor | None:
 
 
 def _rounded(joint: Joint) -> Joint:
-    """Use bfloat16 for fits and inner forces, if the device gains by it and this model can bear it."""
+    """Use bfloat16 for the last fit and for inner forces, if the device gains by it and this model can bear it."""
     if not has_fast_bfloat16(joint.x.device):
         return joint
     rough, proposal = replace(joint, precision="bfloat16"), joint.proposal()
