@@ -57,6 +57,19 @@ def test_the_narrow_mode_has_two_thirds_of_the_samples():
     assert (share.value - 2 / 3).abs() < 4.5 * share.stderr
 
 
+@pytest.mark.parametrize(
+    ("centres", "widths"),
+    [
+        ([[4.0, 4, 0, 0], [-4, 2, 1, 0], [0, -5, 0, 3]], [1.0, 0.08, 0.4]),
+        ([[2.0] * 6, [-2.0] * 6], [1.0, 0.15]),
+    ],
+)
+def test_a_narrow_mode_whose_basin_few_draws_reach(centres, widths):
+    parts = Independent(Normal(torch.tensor(centres), torch.tensor(widths)[:, None]), 1)
+    mixture = MixtureSameFamily(Categorical(torch.ones(len(widths))), parts)
+    check(mixture.log_prob, Independent(Normal(torch.zeros(parts.event_shape), 3.5), 1), 0.0, stderr=0.03)
+
+
 def test_a_batch_is_unbiased_and_its_intervals_cover():
     shape = torch.linspace(2, 9, 100).reshape(10, 10)
     result = tis.evidence(lambda x: (shape - 1) * x.log() - x, Exponential(torch.ones(10, 10)))

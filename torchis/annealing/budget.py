@@ -2,6 +2,10 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 
 class OverBudget(Exception):
@@ -25,3 +29,19 @@ class Budget:
             raise OverBudget
         self.spent += evaluations
         self.on_spend(evaluations)
+
+
+def work_of(job: Callable[[], object]) -> int:
+    """How many numbers torch's operations return while ``job`` runs: a measure of its time that repeats exactly."""
+    with _Counter() as counter:
+        job()
+    return counter.numbers
+
+
+class _Counter(TorchFunctionMode):
+    numbers = 0
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **(kwargs or {}))
+        self.numbers += result.numel() if isinstance(result, Tensor) else 0
+        return result

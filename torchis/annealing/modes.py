@@ -10,13 +10,18 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..core.densities import confine
 from ..core.resampling import take
+from .budget import work_of
 from .climbing import climb
 from .frames import Frame
 from .hills import Hills, reshape
 from .path import Path, State
 
 _SCOUTS = 48  # of each of three kinds, in a round
+# Of the further draws that are screened for small basins: the numbers computed (about a second's worth) and kept.
+_MOST_WORK = 2**29
+_MOST_STORED = 2**21
 _MOST_POLISHES = 6
 _MOST_REPEATS = 3  # scouts that ended far from any mode, and then crept on to a known one
 
@@ -39,8 +44,11 @@ class Modes:
     log_target: Tensor
 
 
-def find_modes(path: Path, starts: State, wide: Frame) -> Modes | None:
-    """The modes that climbs from ``starts`` reach, or None if the first does not end on a rounded peak."""
+def find_modes(path: Path, starts: State, wide: Frame, stderr: float) -> Modes | None:
+    """The modes that climbs from ``starts`` reach, or None if the first does not end on a rounded peak.
+
+    A smaller ``stderr`` buys a more thorough search, and so does finding a second mode.
+    """
     search = _Search(path, starts)
     d = starts.position.shape[-1]
     best = take(starts.position, starts.log_target.argmax(0, keepdim=True))
@@ -49,13 +57,13 @@ def find_modes(path: Path, starts: State, wide: Frame) -> Modes | None:
         return None
     search.add(frame, peak, rounded)
     most = min(max(256 // d, 8), 64)
-    complete, known = True, 0
-    while complete and known < len(search.parts):
-        known = len(search.parts)
-        complete = search.scout(most)
+    complete = search.exhaust(most)
+    work = _MOST_WORK if len(search.parts) > 1 else min(_MOST_WORK * (0.01 / stderr) ** 2, _MOST_WORK)
+    if complete and search.draw_more(work):
+        complete = search.exhaust(most)
     position, log_target, gradient = (torch.cat(part) for part in zip(*search.seen, strict=True))
     gap, rise = peak - log_target, (gradient * (frame.mean - position)).sum(-1)
-    concave = known == 1 and complete and not (rise < 0.99 * gap - 1).any()
+    concave = len(search.parts) == 1 and complete and not (rise < 0.99 * gap - 1).any()
     return Modes(search.hills.with_shares(search.hills.log_share), complete, concave, position, log_target)
 
 
@@ -122,7 +130,7 @@ class _Search:
 
     def choose_scouts(self) -> Tensor:
         """Untried starts: those far above what the modes predict, those that slope away from them, and any."""
-        position, value, gradient = self.seen[0]
+        position, value, gradient = self.starts.position, self.starts.log_target, self.starts.gradient(1)
         predicted, owner = self.gaussians(position)[1].max(-1)
         mode = take(self.hills.frame.mean.movedim(-2, 0), owner)
         gap = take(torch.stack(self.peaks), owner) - value
@@ -133,6 +141,27 @@ class _Search:
             chosen.append(score.nan_to_num(-math.inf).masked_fill(~self.untried, -math.inf).topk(count, 0).indices)
             self.untried = self.untried.scatter(0, chosen[-1], False)
         return take(position, torch.cat(chosen))
+
+    def draw_more(self, work: float) -> bool:
+        """Choose scouts from as many new draws as ``work`` pays for, if that is far more: a small basin needs them."""
+        path, few = self.path, self.starts.position[:32]
+        affordable = work * len(few) / work_of(lambda: path.probe(few, gradients=False))
+        count = min(int(affordable), _MOST_STORED // (few[0].numel() * max(len(self.parts) // 8, 1)))
+        count = count if path.budget is None else min(count, path.budget.left // 8)
+        if count < 4 * len(self.starts.position):
+            return False
+        samples, _ = confine(path.initial.sample(torch.Size([count])), path.support, len(path.initial.event_shape))
+        self.starts = path.evaluate(path.coordinates.to_position(samples))
+        self.untried = self.starts.log_target.isfinite()
+        return True
+
+    def exhaust(self, most: int) -> bool:
+        """Rounds of :meth:`scout`, until one fails or finds nothing new."""
+        complete, known = True, 0
+        while complete and known < len(self.parts):
+            known = len(self.parts)
+            complete = self.scout(most)
+        return complete
 
     def scout(self, most: int) -> bool:
         """One round of climbs. Returns False if one ended on no rounded peak, or there are over ``most`` modes."""

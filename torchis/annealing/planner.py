@@ -101,7 +101,7 @@ class Planner:
         if not self.path.gradients or self.d > _CURVATURE_DIMENSIONS:
             return None
         with unvalidated():  # whatever this finds is only a proposal
-            self.modes = modes = find_modes(self.path, self.starts, self.wide)
+            self.modes = modes = find_modes(self.path, self.starts, self.wide, self.stderr)
         if modes is None or not modes.complete:
             return None
         hills = refined(self.path, modes.hills)
