@@ -82,7 +82,9 @@ def test_the_weights_alone_correct_a_useless_outcome_model():
 def test_with_everyone_selected_it_is_the_plain_mean():
     y = (torch.rand(200) < 0.4).float()
     result = population_mean(torch.randn(200, 2), torch.ones(200), y)
-    assert (float(result), float(result.stderr)) == pytest.approx((y.mean().item(), y.std().item() / 200**0.5), rel=0.02)
+    assert (float(result), float(result.stderr)) == pytest.approx(
+        (y.mean().item(), y.std().item() / 200**0.5), rel=0.02
+    )
 
 
 def test_propensities_of_several_actions():
