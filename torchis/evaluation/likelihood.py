@@ -72,7 +72,7 @@ def marginal_likelihood(
         raise ValueError("steps and chains are for annealing; method='iwae' takes k.")
     if method != "iwae" and k is not None:
         raise ValueError(f"k is for method='iwae'; method={method!r} takes steps and chains.")
-    parts = []
+    parts: list[MarginalLikelihood] = []
     with evaluation(model, seed):
         joint = prepare_joint(model, x, chunk_size)
         if method == "iwae":

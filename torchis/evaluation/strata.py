@@ -23,7 +23,7 @@ from .modes import Modes
 class Start(Distribution):
     """A standard Student-t on ``d`` coordinates: nearly Gaussian in the bulk, but wider than the posterior far out."""
 
-    arg_constraints: ClassVar[dict] = {}  # type: ignore[misc]
+    arg_constraints: ClassVar[dict] = {}
     support = constraints.real_vector
 
     def __init__(self, like: Tensor) -> None:
