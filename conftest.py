@@ -30,3 +30,8 @@ def shared():
     if not folder or not Path(folder).is_dir():
         pytest.skip("needs real data: set TORCHIS_TEST_DATA to the folder with data/ and reference/")
     return Path(folder)
+
+
+def pytest_make_parametrize_id(val, argname):
+    """Keep bytes out of test names: an archive holds the time, and parallel workers must agree on the names."""
+    return argname if isinstance(val, bytes) else None
