@@ -19,6 +19,8 @@ from .modes import Modes, find_modes
 from .strata import Start, Strata, log_shares
 from .unfitted import tuned
 
+FEW_DIMENSIONS = 16
+_BENT = 0.1  # the variance of the part of the whitened gradient that no Gaussian explains
 _LEAST_STEPS, _MOST_STEPS = 32, 20_000
 _HARDEST = 8.0  # nats from start to posterior, past which the effort stops growing
 _LONGEST_STEP = 0.75
@@ -42,15 +44,39 @@ def fitted(joint: Joint, settings: Settings, exact: Tensor | None = None) -> Cha
         return tuned(joint, settings, exact)
     # The search stays in float32: its batches are of every size, and oneDNN keeps a bfloat16 kernel for each.
     modes = find_modes(joint)
+    roughness = _widen_all(joint, modes)
+    unfit = modes.rugged | _bent_but_near_the_prior(joint, (modes.log_mass.softmax(-1) * roughness).sum(-1))
     chains = Chains.empty(settings.chains, modes.log_mass[:, 0])
-    (smooth,), (rugged,) = (~modes.rugged).nonzero(as_tuple=True), modes.rugged.nonzero(as_tuple=True)
-    if len(smooth):
-        chains.put(smooth, _stratified(_rounded(joint[smooth]), modes[smooth], settings, _at(exact, smooth)))
+    (fit,), (rest,) = (~unfit).nonzero(as_tuple=True), unfit.nonzero(as_tuple=True)
+    if len(fit):
+        chains.put(fit, _stratified(_rounded(joint[fit]), modes[fit], roughness[fit], settings, _at(exact, fit)))
         settings = replace(settings, logger=None)
-    if len(rugged):
-        chains.put(rugged, tuned(joint[rugged], settings, _at(exact, rugged)))
+    if len(rest):
+        chains.put(rest, tuned(joint[rest], settings, _at(exact, rest)))
     chains.log_witness[:] = chains.log_witness.maximum(modes.log_mass.amax(-1))
     return chains
+
+
+def _widen_all(joint: Joint, modes: Modes) -> Tensor:
+    """Turn each fit into a start, in place. Returns how far from Gaussian each mode is, ``[batch, modes]``."""
+    place, roughness = modes.log_mass.isfinite().nonzero(as_tuple=True), torch.zeros_like(modes.log_mass)
+    if len(place[0]):
+        starts, roughness[place] = widen(joint[place[0]], modes.frame[place])  # type: ignore[index]
+        modes.frame.mean[place], modes.frame.scale[place] = starts.mean, starts.scale
+    return roughness
+
+
+def _bent_but_near_the_prior(joint: Joint, roughness: Tensor) -> Tensor:
+    """Which posteriors are better reached from the prior.
+
+    Gaussians miss the ends of a curved ridge, which gives a rare chain a huge weight. The prior misses nothing, and
+    if a fair number of its draws already land on the posterior, it is not far away.
+    """
+    bent, prior = roughness > _BENT, joint.prior()
+    if prior is None or joint.coordinates.event_shape.numel() > FEW_DIMENSIONS or not bent.any():
+        return torch.zeros_like(bent)
+    z = prior.sample(torch.Size([512]))
+    return bent & (Weights(joint.at_samples(z) - prior.log_prob(z), validate=False).ess > 8)
 
 
 def _at(values: Tensor | None, index: Tensor) -> Tensor | None:
@@ -58,7 +84,7 @@ def _at(values: Tensor | None, index: Tensor) -> Tensor | None:
 
 
 def _rounded(joint: Joint) -> Joint:
-    """Use bfloat16 for the last fit and for inner forces, if the device gains by it and this model can bear it."""
+    """Use bfloat16 for inner forces, if the device gains by it and this model can bear it."""
     if not has_fast_bfloat16(joint.x.device):
         return joint
     rough, proposal = replace(joint, precision="bfloat16"), joint.proposal()
@@ -67,15 +93,13 @@ def _rounded(joint: Joint) -> Joint:
     return rough if error < _ROUGHEST else joint
 
 
-def _stratified(joint: Joint, modes: Modes, settings: Settings, exact: Tensor | None) -> Chains:
+def _stratified(joint: Joint, modes: Modes, roughness: Tensor, settings: Settings, exact: Tensor | None) -> Chains:
     """Anneal each mode's part of each posterior, and add the parts up chain by chain."""
     place = modes.log_mass.isfinite().nonzero(as_tuple=True)
-    starts, roughness = widen(joint[place[0]], modes.frame[place])  # type: ignore[index]
-    modes.frame.mean[place], modes.frame.scale[place] = starts.mean, starts.scale
     strata = Strata(joint, modes, *place)
     position = None if exact is None else joint.coordinates.to_position(exact)
-    white = None if position is None else starts.whiten(position[None, strata.example])[0]
-    parts = _anneal(strata, _pilot(strata, roughness), modes.log_mass.softmax(-1)[place], settings, white)
+    white = None if position is None else strata.frame.whiten(position[None, strata.example])[0]
+    parts = _anneal(strata, _pilot(strata, roughness[place]), modes.log_mass.softmax(-1)[place], settings, white)
 
     def table(values: Tensor, blank: float) -> Tensor:
         """From ``[..., problems]`` to ``[modes, ..., examples]``."""

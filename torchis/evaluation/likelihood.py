@@ -16,7 +16,7 @@ from ..runtime.seeds import seeded
 from ..runtime.validation import unchecked
 from .bound import bound
 from .chains import Chains, Settings
-from .fitted import fitted
+from .fitted import FEW_DIMENSIONS, fitted
 from .fitting import DENSE_DIMENSIONS
 from .joint import Joint, prepare_joint
 from .result import MarginalLikelihood, concatenate, judge
@@ -96,7 +96,7 @@ def evaluation(model: LatentModel, seed: int | None) -> Iterator[None]:
 
 def annealing_settings(joint: Joint, method: str, stderr: float, steps: int | None, chains: int | None) -> Settings:
     if chains is None:
-        chains = 64 if method == "ais" and joint.coordinates.event_shape.numel() <= 16 else 16
+        chains = 64 if method == "ais" and joint.coordinates.event_shape.numel() <= FEW_DIMENSIONS else 16
     steps = None if steps is None else check_count("steps", steps)
     return Settings(check_count("chains", chains), steps, check_positive("stderr", stderr))
 
