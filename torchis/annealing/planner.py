@@ -151,14 +151,15 @@ class Planner:
             sound = plan.share > 0.1 and nested.unsettled < 0.05
             if sound and self._covers(plan, state, nested.log_prob(particles[:_CHAINS])):
                 return plan
+        usable = []
         for name, proposal in self._fits(particles, broad):
             plan = self._direct(name, proposal)
             if not self._covers(plan, state, proposal.log_prob(particles)):
                 continue
             if plan.share > 0.4 and not plan.heavy and not pivots:
-                return plan
+                usable.append(plan)
             starts[name] = proposal
-        return None
+        return self._cheapest(usable) if usable else None
 
     def _fits(self, particles: Tensor, broad: Hills) -> Iterator[tuple[str, Distribution]]:
         if self.d <= _MIXTURE_DIMENSIONS:

@@ -69,6 +69,9 @@ def product(path: Path, particles: Tensor, broad: Hills) -> Distribution:
         if weights.ess.amin() < 30:
             break
         hills = fit_to_draws(hills, position.unsqueeze(-1), soften(weights.log, 0.1).unsqueeze(-1))
+    # Only a product can follow a heavy tail along an axis, so each coordinate gets a little of a Cauchy's.
+    tail = min(0.4 / particles.shape[-1], 0.1)
+    hills = Hills.join([hills, Hills.single(hills.main, 1.0)], [1 - tail, tail])
     return Mixture([hills.product(), broad.distribution()], [0.9, 0.1])
 
 
