@@ -48,8 +48,8 @@ def constrain(proposal: Proposal, support: Constraint) -> Distribution:
     Example:
         >>> from torch.distributions import constraints
         >>> q = tis.proposals.constrain(tis.proposals.FullGaussian(2), constraints.simplex)
-        >>> q.sample([4]).sum(-1)
-        tensor([1.0000, 1.0000, 1.0000, 1.0000])
+        >>> q.sample([4]).sum(-1).round(decimals=4)
+        tensor([1., 1., 1., 1.])
     """
     return _Constrained(as_distribution(proposal), support)
 
