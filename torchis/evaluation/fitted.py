@@ -155,8 +155,9 @@ def _lengths(difficulty: Tensor, share: Tensor, settings: Settings) -> Tensor:
     """The number of steps for each problem.
 
     One forecast is noisy, and a run that is too short costs far more than one too long saves. So all take the length
-    that suits the block, unless their own need differs from that by a factor of four or more. A batch has a fixed
-    cost too, so a few easy problems do not get one of their own.
+    that suits the block, and twice that for each factor of four by which their own need is greater: the square root
+    gives the least mean squared error for the time. A batch has a fixed cost too, so a few easy problems do not get
+    one of their own.
     """
     if settings.steps is not None:
         return torch.full_like(share, settings.steps)
@@ -164,7 +165,7 @@ def _lengths(difficulty: Tensor, share: Tensor, settings: Settings) -> Tensor:
     common = (needed * share).sum() / share.sum()
     level = ((needed * share.sqrt() / common).log2() / 2).trunc().clamp(min=-1)
     level = level if (level < 0).sum() >= 16 else level.clamp(min=0)
-    return (common * 4**level).ceil().clamp(_LEAST_STEPS, _MOST_STEPS)
+    return (common * 2**level).ceil().clamp(_LEAST_STEPS, _MOST_STEPS)
 
 
 def _run(strata: Strata, steps: int, step_size: Tensor, settings: Settings, exact: Tensor | None) -> Chains:
