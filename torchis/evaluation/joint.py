@@ -11,11 +11,11 @@ from torch.distributions.constraints import Constraint
 
 from ..annealing.coordinates import Coordinates
 from ..annealing.path import value_and_gradient
-from ..core.densities import as_distribution, check_density_shape, confine, support_of
+from ..core.densities import check_density_shape, confine, support_of
 from ..core.weights import as_float_tensor
-from ..models.densities import base_of
-from ..models.protocol import GenerativeModel, LatentModel
-from ..runtime.checks import check_count, check_values, first_index
+from ..models.densities import base_of, check_data
+from ..models.protocol import GenerativeModel, LatentModel, check_proposal
+from ..runtime.checks import check_count, check_values
 from ..runtime.precision import Precision, fast_math
 
 # Data values in one chunk on a CPU: few enough for a decoder's activations to stay in cache.
@@ -53,7 +53,7 @@ class Joint:
         return (slice(start, start + size) for start in range(0, len(self), size))
 
     def proposal(self) -> Distribution:
-        return _proposal(self.model, self.x)
+        return check_proposal(self.model(self.x), len(self))
 
     def prior(self) -> Distribution | None:
         """p(z) for each example, if the model can tell it."""
@@ -108,7 +108,7 @@ def prepare_joint(model: LatentModel, x: Tensor, chunk_size: int | None) -> Join
     if chunk_size is None:
         values = _VALUES_AT_ONCE * (1 if x.device.type == "cpu" else 16)
         chunk_size = min(max(values // max(x[0].numel(), 1), 16), values // 192)
-    proposal = _proposal(model, x[:2])
+    proposal = check_proposal(model(x[:2]), len(x[:2]))
     support = support_of(model.latent_prior() if isinstance(model, GenerativeModel) else proposal)
     joint = Joint(model, x, support, Coordinates(proposal.event_shape, support), check_count("chunk_size", chunk_size))
     z, _ = confine(proposal.sample(torch.Size([1])), support, len(proposal.event_shape))
@@ -123,22 +123,5 @@ def _check_observable(likelihood: Distribution, x: Tensor) -> None:
     support = support_of(base_of(likelihood))
     if support is None or any(isinstance(bound, Tensor) for bound in vars(support).values()):
         return
-    invalid = ~support.check(x)
-    if invalid.any():
-        index = first_index(invalid)
-        cure = " Scale pixels to [0, 1] and binarise them once, with x.bernoulli()." * (support is constraints.boolean)
-        raise ValueError(
-            f"x has {int(invalid.sum())} value(s) outside the likelihood's support, {support}; "
-            f"the first is {x[tuple(index)].tolist()} at index {index}.{cure}"
-        )
-
-
-def _proposal(model: LatentModel, x: Tensor) -> Distribution:
-    """``model(x)``, checked to be one distribution for each example."""
-    proposal = as_distribution(lambda: model(x), "model(x)")
-    if proposal.batch_shape != x.shape[:1]:
-        raise ValueError(
-            f"model(x) returned batch shape {list(proposal.batch_shape)} for {len(x)} examples; expected "
-            f"[{len(x)}]. Wrap the distribution in Independent(..., 1)."
-        )
-    return proposal
+    cure = "Scale pixels to [0, 1] and binarise them once, with x.bernoulli()."
+    check_data(x, support.check(x), str(support), cure if support is constraints.boolean else "")

@@ -77,7 +77,7 @@ def data_log_prob(likelihood: Distribution, x: Tensor, n: int) -> Tensor:
         x = x.to(logits.dtype)
         valid = (x.amin() >= 0) & (x.amax() <= 1)
         if checking() and not valid:
-            _check_data(x, x.clamp(0, 1) == x, "[0, 1]", "Scale pixels to [0, 1] (divide bytes by 255).")
+            check_data(x, x.clamp(0, 1) == x, "[0, 1]", "Scale pixels to [0, 1] (divide bytes by 255).")
         return bernoulli_log_prob(logits, x.reshape(logits.shape[1:])).where(valid, torch.nan)
     repeated = x.expand(n, *x.shape).flatten(0, 1)
     support = support_of(base)
@@ -89,7 +89,7 @@ def data_log_prob(likelihood: Distribution, x: Tensor, n: int) -> Tensor:
         valid = support.check(repeated)[: len(x)]
     else:  # it is z that is ruled out, not the data
         return log_prob(likelihood, repeated).view(n, len(x))
-    _check_data(x, valid, support, "Clean the data, or choose another likelihood.")
+    check_data(x, valid, support, "Clean the data, or choose another likelihood.")
     values = log_prob(likelihood, repeated).view(n, len(x))
     return values.masked_fill(sum_event(~valid, valid.ndim - 1) > 0, torch.nan)
 
@@ -104,12 +104,13 @@ def support_moves(distribution: Distribution) -> bool:
     return False
 
 
-def _check_data(x: Tensor, valid: Tensor, support: object, cure: str) -> None:
+def check_data(x: Tensor, valid: Tensor, support: object, cure: str) -> None:
+    """Raise unless all of ``x`` is ``valid``, naming the first value that is not."""
     if checking() and not valid.all():
         index = first_index(~valid)
         if support is None or "tensor" in str(support):
             support = "the finite numbers" if support is None else "as its parameters bound it"
         raise ValueError(
             f"x has {int((~valid).sum())} value(s) outside the likelihood's support, {support}; "
-            f"the first is {x[tuple(index)].tolist()} at index {index}. {cure}"
+            f"the first is {x[tuple(index)].tolist()} at index {index}. {cure}".rstrip()
         )

@@ -31,3 +31,15 @@ class GenerativeModel(Protocol):
 
     def likelihood(self, z: Tensor) -> Distribution:
         """p(x | z) for ``z`` of shape ``[*leading, *event]``, with batch shape ``[*leading]``."""
+
+
+def check_proposal(proposal: object, examples: int) -> Distribution:
+    """What ``model(x)`` returned, if it is one distribution for each example."""
+    if not isinstance(proposal, Distribution):
+        raise TypeError(f"model(x) must return the proposal, a Distribution; got {type(proposal).__name__}.")
+    if proposal.batch_shape != (examples,):
+        raise ValueError(
+            f"model(x) returned batch shape {list(proposal.batch_shape)} for {examples} examples; expected "
+            f"[{examples}]. Wrap the distribution in Independent(..., 1)."
+        )
+    return proposal

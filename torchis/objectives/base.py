@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from ..core.weights import Weights
-from ..models.protocol import LatentModel
+from ..models.protocol import LatentModel, check_proposal
 from ..runtime.checks import check_choice, check_count, check_values
 from ..runtime.precision import fast_math, plain_math
 from ..runtime.validation import checking
@@ -151,13 +151,7 @@ class Objective:
         return k
 
     def _check_proposal(self, proposal: Any, batch: int) -> Distribution:
-        if not isinstance(proposal, Distribution):
-            raise TypeError(f"model(x) must return the proposal, a Distribution; got {type(proposal).__name__}.")
-        if proposal.batch_shape != (batch,):
-            raise ValueError(
-                f"model(x) returned batch shape {list(proposal.batch_shape)} for {batch} examples; expected "
-                f"[{batch}]. Wrap the distribution in Independent(..., 1)."
-            )
+        proposal = check_proposal(proposal, batch)
         if self.gradient in PATHWISE and not proposal.has_rsample and torch.is_grad_enabled():
             raise ValueError(
                 f"gradient={self.gradient!r} differentiates through the draws, and the proposal has no rsample "
