@@ -26,6 +26,11 @@ def _squashed(standard: Tensor) -> Tensor:
     return _LINEAR_RANGE * (standard.nan_to_num() / _LINEAR_RANGE).asinh()
 
 
+def filled_with_means(x: Tensor) -> Tensor:
+    """The examples ``x``, with each NaN replaced by the mean of that value in the others."""
+    return x.where(~x.isnan(), x.nanmean(0).nan_to_num())
+
+
 class Values(nn.Module):
     """For examples whose values are all of one family. A network sees a missing value as its mean."""
 
@@ -37,7 +42,7 @@ class Values(nn.Module):
 
     def match(self, x: Tensor) -> Tensor:
         """Take the units of the examples ``x``, and return the constant outputs that fit them best."""
-        centre, spread, outputs = self.head.standardize(x.where(~x.isnan(), x.nanmean(0).nan_to_num()))
+        centre, spread, outputs = self.head.standardize(filled_with_means(x))
         self.centre.copy_(centre)
         self.spread.copy_(spread)
         return outputs.flatten()

@@ -11,6 +11,7 @@ from torch.distributions import Distribution
 from ..core.shapes import align
 from ..core.trees import map_tensors
 from . import networks
+from .data_layers import filled_with_means
 from .execution import Execution
 from .logistic import given_values
 from .program import Program
@@ -27,7 +28,7 @@ class MaskedVAE(Program):
 
     def initialize(self, x: Tensor) -> Self:
         """As :meth:`VAE.initialize`."""
-        self.vae.initialize(x.where(~x.isnan(), x.nanmean(0).nan_to_num()))
+        self.vae.initialize(filled_with_means(x))
         return self
 
     def encode(self, batch: Tensor) -> Tensor:

@@ -20,7 +20,7 @@ from .heads import Likelihood, OutputHead
 from .ladder_blocks import Coarsen, Layer, Refine, Residual
 from .ladder_levels import image_grid, levels_for
 from .logistic import given_values
-from .networks import as_shape
+from .networks import as_shape, check_example_shape
 from .program import Program
 from .sites import Sites
 
@@ -73,7 +73,7 @@ class Ladder(Program):
         gaps: bool = False,
     ) -> None:
         super().__init__()
-        shape, self._gaps = as_shape(shape), gaps
+        shape, self._takes_gaps = as_shape(shape), gaps
         self.data = data = _data_layer(shape, likelihood, classes, components)
         levels = levels_for(shape, depth, width, latent, binary=likelihood == "bernoulli")
         first, self._grid = levels[0], image_grid(shape)
@@ -114,9 +114,8 @@ class Ladder(Program):
         self.initialize(x)
 
     def _taking_gaps(self) -> Self:
-        """The same parameters, in a model that leaves NaN out."""
         twin = copy.copy(self)
-        twin._gaps = True
+        twin._takes_gaps = True
         return twin
 
     def encode(self, batch: Tensor) -> list[list[Tensor]]:
@@ -132,7 +131,7 @@ class Ladder(Program):
     def run(self, batch: Tensor, features: list[list[Tensor]], sites: Sites) -> None:
         """Draw the layers from the top down, and observe ``batch`` as the site ``"x"``."""
         likelihood = self._descend(len(batch), features, sites.latent)
-        sites.observe("x", likelihood, batch, mask=given_values(likelihood, batch) if self._gaps else None)
+        sites.observe("x", likelihood, batch, mask=given_values(likelihood, batch) if self._takes_gaps else None)
 
     def generate(self, count: int, *, temperature: float = 1.0) -> Distribution:
         """p(x | z) at ``count`` draws from the prior, whose scale in every layer is multiplied by ``temperature``.
@@ -158,13 +157,9 @@ class Ladder(Program):
     def _checked(self, x: Tensor) -> Tensor:
         if not isinstance(x, Tensor):
             raise TypeError(f"a Ladder takes one tensor of examples, [batch, *data]; got {type(x).__name__}.")
-        if x.shape[1:] != self.data.shape:
-            raise ValueError(
-                f"x has shape {list(x.shape)}; this model expects [batch, {str(list(self.data.shape))[1:]}. "
-                "Reshape the data, or build the model for its shape."
-            )
+        check_example_shape(x, self.data.shape)
         x = x.to(self.bias.dtype)
-        if checking() and not self._gaps:
+        if checking() and not self._takes_gaps:
             check_values("x", x, allow_neg_inf=False, cure="Fill in those values, or build the Ladder with gaps=True.")
         return x
 

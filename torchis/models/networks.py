@@ -20,6 +20,15 @@ def as_shape(shape: int | Sequence[int]) -> tuple[int, ...]:
     return tuple(check_count("each size in shape", size) for size in sizes)
 
 
+def check_example_shape(x: Tensor, shape: Sequence[int]) -> None:
+    """Raise unless ``x`` is a batch of examples of this shape."""
+    if x.shape[1:] != tuple(shape):
+        raise ValueError(
+            f"x has shape {list(x.shape)}; this model expects [batch, {str(list(shape))[1:]}. "
+            "Reshape the data, or build the model for its shape."
+        )
+
+
 def perceptron(inputs: int, hidden: Sequence[int], outputs: int) -> nn.Sequential:
     """Linear layers with tanh between them, Glorot weights and zero biases."""
     if not isinstance(hidden, Sequence):
@@ -94,11 +103,7 @@ class Encoder(Conditional):
 
     def check(self, x: Tensor) -> Tensor:
         """``x`` in the network's dtype, if it has the right shape."""
-        if x.shape[1:] != self.centre.shape:
-            raise ValueError(
-                f"x has shape {list(x.shape)}; this model expects [batch, {str(list(self.centre.shape))[1:]}. "
-                "Reshape the data, or build the model for its shape."
-            )
+        check_example_shape(x, self.centre.shape)
         return x.to(self.centre.dtype)
 
     def forward(self, x: Tensor) -> Distribution:

@@ -27,6 +27,9 @@ class Program(nn.Module):
         Estimate(-1.4... ± 0.0...)
     """
 
+    #: Whether NaN in the data is left out of the likelihood. A user's program is taken to mask it.
+    _takes_gaps = True
+
     def encode(self, batch: Any) -> Any:
         """Compute what does not depend on the latents, once for each example and not for each draw.
 
@@ -50,6 +53,10 @@ class Program(nn.Module):
 
     def _initialize(self, batch: Any) -> None:
         """Make them exist."""
+
+    def _taking_gaps(self) -> "Program":
+        """The same parameters, in a program that leaves NaN out."""
+        return self
 
     def _features(self, batch: Any, examples: int) -> Any:
         batch = map_tensors(lambda leaf: leaf, batch)  # the caller's own dict stays as it is

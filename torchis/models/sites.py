@@ -16,13 +16,15 @@ from .masked_proposal import masked_proposal
 class Sites:
     """The random variables of one call of :meth:`Program.run`. Below, ``rows`` is the length of the batch there.
 
+    Objectives and evaluators make it and pass it to ``run``; it is not built by hand.
+
     Each distribution has batch shape ``[rows]``, or ``[]`` if it is the same for all. A mask is boolean and
     broadcasts against the value. It applies to each entry inside an ``Independent``, and whatever it marks False is
     ignored, even NaN.
     """
 
-    def __init__(self, execution: Execution) -> None:
-        self._execution, self._rows = execution, execution.shape[0]
+    def __init__(self, _execution: Execution) -> None:
+        self._execution, self._rows = _execution, _execution.shape[0]
         self._names: set[str] = set()
 
     def latent(

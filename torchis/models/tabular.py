@@ -12,6 +12,7 @@ from torch.distributions import Distribution, MultivariateNormal
 from ..runtime.arguments import check_count
 from .data_layers import LOGISTIC_SCALE, ColumnFamily, Columns
 from .heads import Prior, make_prior
+from .networks import check_example_shape
 from .program import Program
 from .sites import Sites
 
@@ -76,8 +77,7 @@ class Tabular(Columns, Program):
         linear.bias[n : 2 * n] = (noise.sqrt() * math.log(2)).expm1().log() / _SCALE_RATE
 
     def encode(self, batch: Tensor) -> tuple[Tensor, Tensor]:
-        if batch.shape[1:] != self.order.shape:
-            raise ValueError(f"the rows have shape {list(batch.shape)}; expected [batch, {len(self.order)}].")
+        check_example_shape(batch, self.order.shape)
         standard, hot = self._standardized(batch)
         shift, log_factor = self.encoder(self.inputs(batch)).to(standard.dtype).chunk(2, 1)
         loc, root = self._linear_posterior(standard, hot)

@@ -103,7 +103,7 @@ def _stored(
             raise TypeError("pass the target, or its values at the draws as log_densities=.")
         values, library = statistics["lp"], statistics.attrs.get("inference_library")
         doubt = Finding(
-            "stored_lp",
+            "stored_densities",
             "the log densities are the lp of sample_stats, which must hold every constant of the prior and likelihood",
             cause="most samplers drop constants from lp, or add the Jacobian of their own coordinates",
             cure="pass the target, or pass log_densities= once you know them to be whole",

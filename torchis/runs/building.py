@@ -38,6 +38,7 @@ from .preprocessing import Preprocessing
 _BOUNDS = {name.lower(): getattr(objectives, name) for name in ("IWAE", "ELBO", "MIWAE", "PIWAE", "CIWAE", "Renyi")}
 _DEFAULT_EXAMPLES_SEEN, _MOST_DEFAULT_EPOCHS = 240_000, 200
 _MOST_EXAMPLES_CHECKED = 100_000
+_LADDER_WARM_UP = 0.3  # of training, as in Vahdat and Kautz (2020); without it, a deep ladder may ignore its latents
 MAX_MODEL_BYTES = 2**32
 
 
@@ -45,6 +46,11 @@ def data_source(config: Config) -> Any:
     """The name or path of the data, or what the user's class gives."""
     source = config.data if isinstance(config.data, str) else _named("data", config.data, config)()
     return vars(source) if isinstance(source, Splits) else source
+
+
+def is_ladder(config: Config) -> bool:
+    """Whether the model is the built-in ladder."""
+    return config.model.architecture == "ladder" and config.model.class_path is None
 
 
 def check_data(examples: Examples, name: str, model: nn.Module, feed: Feed) -> None:
@@ -80,22 +86,20 @@ def check_examples(x: Tensor, place: str, support: constraints.Constraint | None
 
 
 def takes_gaps(model: nn.Module) -> bool:
-    """Whether ``model`` may leave NaN out as it is. A user's program is taken to."""
-    return model._gaps if isinstance(model, Ladder) else isinstance(model, Program)
+    """Whether ``model`` may leave NaN out as it is."""
+    return isinstance(model, Program) and model._takes_gaps
 
 
 def taking_gaps(model: nn.Module) -> Program:
     """``model`` as one that leaves NaN out of its likelihood."""
     if isinstance(model, VAE):
         return MaskedVAE(model)
-    if isinstance(model, Ladder):
-        return model._taking_gaps()
     if not isinstance(model, Program):
         raise ValueError(
             f"the data has missing values, and {type(model).__name__} cannot leave them out. Fill them in, or write "
             "the model as a tis.Program that masks them."
         )
-    return model
+    return model._taking_gaps()
 
 
 def trained_model(run: RunFolder, config: Config, chosen: Preprocessing | None) -> tuple[nn.Module, Checkpoint]:
@@ -182,6 +186,8 @@ def _check_size(build: Callable[[], nn.Module], checkpoint_bytes: int | None) ->
 def build_objective(config: Config) -> objectives.Objective:
     """The objective. This fills in the bound's defaults."""
     section = config.objective
+    if is_ladder(config) and section.bound == "iwae" and section.k is None:
+        section.k = 1  # a hierarchy gains more from further steps than from further draws
     arguments = _settle(section, "objective", _BOUNDS[section.bound], section.bound, ("bound",))
     if arguments.get("backward_draws") == "all":
         arguments["backward_draws"] = None
@@ -197,6 +203,8 @@ def trainer_options(config: Config, data: Splits) -> dict[str, Any]:
         section.epochs = min(math.ceil(_DEFAULT_EXAMPLES_SEEN / len(data.train)), _MOST_DEFAULT_EPOCHS)
     check_count("training.epochs", section.epochs)
     check_count("training.batch_size", section.batch_size)
+    if is_ladder(config) and section.kl_schedule is None:
+        section.kl_schedule = [[0.0, 0.01], [_LADDER_WARM_UP, 1.0]]
     if section.validate_every is None:
         section.validate_every = max(round(section.epochs / 40), 1)
     options: dict[str, Any] = {"keep_best": section.keep_best and len(data.validation) > 0, "seed": config.seed}

@@ -17,7 +17,7 @@ from ..models.ladder_levels import image_grid
 from ..runtime.processes import process_rank
 from ..runtime.progress import progress_bar
 from ..runtime.seeds import seeded
-from .building import data_source
+from .building import data_source, is_ladder
 from .config import Config, DatasetConfig
 from .deciding import as_table, decide
 from .folder import RunFolder
@@ -25,7 +25,6 @@ from .options import Options, make_config
 from .preprocessing import Preprocessing
 
 _DRAWS_FOR_A_TABLE = 10  # its proposal is close, and 50 draws took twice as long to impute no better
-_LADDER_WARM_UP = 0.3  # of training, as in Vahdat and Kautz (2020); without it, a deep ladder may ignore its latents
 _EXAMPLES_SCORED = 1000
 _COSTLY_EXAMPLES_SCORED = 100  # a convolutional ladder takes a CPU some seconds for each
 
@@ -122,15 +121,9 @@ def adopt(config: Config, chosen: Preprocessing) -> None:
         config.model.likelihood = "mixed"
     if chosen.mixed and config.objective.bound == "iwae" and config.objective.k is None:
         config.objective.k = _DRAWS_FOR_A_TABLE
-    ladder = config.model.architecture == "ladder" and config.model.class_path is None
     if config.evaluation.examples is None:
-        config.evaluation.examples = (
-            _COSTLY_EXAMPLES_SCORED if ladder and image_grid(tuple(chosen.shape)) else _EXAMPLES_SCORED
-        )
-    if ladder and config.training.kl_schedule is None:
-        config.training.kl_schedule = [[0.0, 0.01], [_LADDER_WARM_UP, 1.0]]
-    if ladder and config.objective.bound == "iwae" and config.objective.k is None:
-        config.objective.k = 1  # a hierarchy gains more from further steps than from further draws
+        costly = is_ladder(config) and image_grid(tuple(chosen.shape))
+        config.evaluation.examples = _COSTLY_EXAMPLES_SCORED if costly else _EXAMPLES_SCORED
 
 
 def stored_preprocessing(run: RunFolder) -> Preprocessing | None:
