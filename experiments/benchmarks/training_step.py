@@ -82,6 +82,12 @@ def plain(x, k):
     return stepper(model, lambda: plain_loss(model, x, k))
 
 
+def plain_with_data(x, k):
+    """The plain step, after gathering and binarising its batch as the trainer does."""
+    model = make_model()
+    return stepper(model, lambda: plain_loss(model, x[torch.randperm(len(x))].bernoulli(), k))
+
+
 class PlainSites:
     """Runs a program as one would by hand: draw, and add up the log densities."""
 
@@ -231,15 +237,16 @@ def compare(title, steps, fits, rounds, *, repeats, steps_a_fit):
 
 def compare_flat(k, batch, args):
     x, iwae = torch.bernoulli(torch.full((batch, PIXELS), 0.13)), tis.IWAE(k)
-    steps = {"plain PyTorch": plain(x, k), "its matrix products alone": matrix_products(k, batch)}
+    steps = {"plain PyTorch": plain(x, k), "the same, gathering and binarising": plain_with_data(x, k)}
+    steps["its matrix products alone"] = matrix_products(k, batch)
     steps |= {"Pyro RenyiELBO": pyro_renyi(x, k)} if args.pyro else {}
     steps |= {"JAX, jitted": jitted_jax(x, k)} if args.jax else {}
     steps["IWAE in your own loop"] = ours(x, iwae)
     count = max(REPEATS, FIT_ROWS // (k * batch))
     fit = partial(trainer, make_model, x, steps=count)
     fits = {"Trainer, compile=False": fit(iwae, compile=False), "Trainer, compiled": fit(iwae, compile=True)}
-    if 3 < k <= 9:  # where the default picks no draws
-        fits["the same, backward_draws=1"] = fit(tis.IWAE(k, backward_draws=1), compile=True)
+    if 3 < k <= 9:  # where only a compiled step picks draws
+        fits["the same, backward_draws=None"] = fit(tis.IWAE(k, backward_draws=None), compile=True)
     compare(f"k = {k}, batch {batch}", steps, fits, args.rounds, repeats=count // 5, steps_a_fit=count)
 
 

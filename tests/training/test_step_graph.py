@@ -12,6 +12,7 @@ from torch import nn
 from torch.distributions import Bernoulli, Independent, Normal
 
 import torchis as tis
+from torchis.objectives import draws
 from torchis.runtime import operations
 from torchis.runtime.compiling import compile_graph
 from torchis.training import step_graph
@@ -99,6 +100,26 @@ def test_every_full_batch_takes_one_graph_to_the_same_weights(make, k, options, 
     operations = {str(node.target) for node in graphs[0].graph.nodes}
     assert "aten.rand_like.default" in operations
     assert ("torchis.adam_.default" in operations) == (options.get("optimizer") != "soap")
+
+
+@pytest.mark.parametrize(
+    ("heavy", "objective", "picks"),
+    [
+        (True, tis.IWAE(3), 3),
+        (True, tis.IWAE(5), 1),
+        (True, tis.IWAE(9), 2),
+        (True, tis.IWAE(20), 3),
+        (True, tis.IWAE(5, backward_draws=None), 5),
+        (False, tis.IWAE(5), 5),
+    ],
+)
+def test_a_heavy_graph_picks_among_few_draws_too(heavy, objective, picks, monkeypatch):
+    monkeypatch.setattr(draws, "_HEAVY_WORK", 1 if heavy else draws._HEAVY_WORK)
+    model, rows = flat(), []
+    model.decoder.register_forward_pre_hook(lambda _, z: rows.append(len(z[0])) if torch.is_grad_enabled() else None)
+    with operations.fused_forms():
+        objective(model, PIXELS.round())
+    assert rows == [picks * len(PIXELS)]
 
 
 def test_a_compiled_run_resumes_bit_for_bit(tmp_path):

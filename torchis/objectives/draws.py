@@ -24,6 +24,8 @@ _CPU_ROWS, _COMPILED_ROWS, _GPU_ROWS = 2560, 8192, 65536
 #: A program's batch and features are copied for each row, so a chunk also holds at most so many of their values.
 _CPU_VALUES, _GPU_VALUES = 2**22, 2**27
 _MOST_TRACED_CHUNKS = 4  # a step of more is so large that its time goes on arithmetic and not on calls
+#: Parameters × rows from which a step's products take a CPU over a millisecond, and so outweigh a second pass's calls.
+_HEAVY_WORK = 2**25
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +52,18 @@ class Draws:
             self.features = program._features(batch, examples)
         self._record: NoiseRecord | None = None
 
+    @property
+    def limited_by_arithmetic(self) -> bool:
+        """Whether the time goes on products and not on calls, as in a large model's compiled step on a CPU."""
+        if self.device.type != "cpu" or torch.compiler.is_compiling() or not for_a_compiler():
+            return False
+        parameters = self._model.parameters() if isinstance(self._model, nn.Module) else ()
+        return sum(parameter.numel() for parameter in parameters) * self.n * self._examples >= _HEAVY_WORK
+
+    @property
+    def _model(self) -> object:
+        return self.program.model if isinstance(self.program, OneSite) else self.program
+
     def attached(self, index: Tensor | None) -> Scores:
         """With a graph: the scored draws at ``index``, or for None, ``n`` new ones."""
         if index is None:
@@ -63,7 +77,7 @@ class Draws:
 
         A second call scores the same draws.
         """
-        if _couples_rows(self.program.model if isinstance(self.program, OneSite) else self.program):
+        if _couples_rows(self._model):
             return None
         # Each chunk is copied into place. Kept by itself, it would pin a gap in the heap as large as its activations.
         whole: Scores | None = None

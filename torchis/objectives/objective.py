@@ -64,7 +64,8 @@ class Objective:
         backward_draws: Backpropagate through only this many draws of each example, picked by their weights. The
             gradient keeps its mean, gains some noise, and costs about a third as much. All draws are used with
             None, with no more than three times this many draws, for a model with dropout or batch norm, and for a
-            program with a site whose proposal is not a diagonal Gaussian.
+            program with a site whose proposal is not a diagonal Gaussian. Where k is that small, the trainer's
+            compiled step of a large model on a CPU picks fewer draws instead, if k is at least 4.
     """
 
     #: The bound is the mean over ``groups`` of log(mean of k weights to this power) / power.
@@ -113,7 +114,7 @@ class Objective:
 
     def _differentiate(self, draws: Draws, beta: KLWeight) -> ObjectiveResult:
         """The bound, and a loss that has the estimator as its gradient."""
-        picks = self.backward_draws or draws.n
+        picks = self._picks(draws)
         with int8_math(draws.device):
             scored = draws.score() if draws.n > _LEAST_THINNING * picks else None
         scores = attached = scored or draws.attached(None)
@@ -137,6 +138,14 @@ class Objective:
         # Wake-sleep fits proposals, and a prior that stands in for one has the model's gradient already.
         fitted = [site for name, site in sites.items() if self.gradient != "rws" or name not in scores.unproposed]
         return ObjectiveResult(surrogate(bound.value, terms, attached, beta, fitted), bound.value, weights)
+
+    def _picks(self, draws: Draws) -> int:
+        """How many draws to backpropagate through, if there are enough to thin."""
+        if self.backward_draws is None:
+            return draws.n
+        if not draws.limited_by_arithmetic:
+            return self.backward_draws
+        return max(min(self.backward_draws, (draws.n - 1) // _LEAST_THINNING), 1)
 
     def bound(self, log_weights: Tensor) -> Tensor:
         """The bound for each example, from log-weights ``[draws, batch]``. Override it to add an objective.

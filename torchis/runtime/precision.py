@@ -21,6 +21,7 @@ Precision: TypeAlias = Literal["float32", "bfloat16", "auto"]
 #: A product of fewer multiplications than this gains less than the casts cost.
 _LARGE_PRODUCT = 2**23
 _NARROWEST_LAYER, _FEWEST_ONEDNN_ROWS = 32, 256  # the same holds for thinner matrices
+_LARGE_RECORDED_TANH = 2**16  # on fewer values, a backward pass in Python costs what the quicker form gains
 _FIRST_BFLOAT16_GPU = 8  # the compute capability of Ampere
 
 
@@ -95,7 +96,8 @@ def _will_be_recomputed() -> bool:
 
 
 def _tanh(mode: _FastMath, func: Any, x: Tensor) -> Tensor:
-    return operations.tanh(x) if x.device.type == "cpu" else func(x)
+    gains = operations.for_a_compiler() or not operations.recorded(x) or x.numel() >= _LARGE_RECORDED_TANH
+    return operations.tanh(x) if gains and x.device.type == "cpu" else func(x)
 
 
 def _linear(mode: _FastMath, func: Any, x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
