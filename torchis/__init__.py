@@ -64,7 +64,7 @@ if TYPE_CHECKING:
     from . import proposals as proposals
     from . import pyro as pyro
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "CIWAE",

@@ -20,7 +20,6 @@ import yaml
 
 import torchis as tis
 from torchis import cli
-from torchis.cli.evaluate import trained_model
 from torchis.runs.folder import RunFolder
 from torchis.training.batches import Batches
 from torchis.training.checkpoint import Checkpoint
@@ -59,8 +58,7 @@ def remembered(path, compute):
 def score(folder, data):
     """Images differ by tens of nats, and two estimates for one image by about one. So each dearer estimate is taken
     on fewer images, as a difference from a cheaper one. The errors are about the means over all the test images."""
-    config = RunFolder(folder).reopen({}, trust=False)
-    model, _ = trained_model(RunFolder(folder), config)
+    config, model = RunFolder(folder).reopen({}, trust=False), tis.load(folder).model
     torch.manual_seed(0)
     images = tis.data.load(data, validation=0).test
     x = images[torch.randperm(len(images))].bernoulli()

@@ -80,7 +80,7 @@ def evaluate(run: RunFolder, out: RunFolder, config: Config, data: RunData, *, a
     model, feed = taking_gaps(model) if gaps else model, Feed.of(model, binarize and not gaps)
     check_data(examples, config.evaluation.split, model, feed)
     say(f"Scoring {counted(len(examples), f'{config.evaluation.split} example')}")
-    scores = score(model, examples, feed, config.evaluation, out, release=__version__, afresh=afresh, tell=say)
+    scores = score(model, examples, feed, config.evaluation, out, afresh=afresh, tell=say)
     epoch = position.best_epoch or position.epoch
     results = summarize(scores, config.evaluation, given if output_support(model) is EIGHT_BITS else None) | {
         "split": config.evaluation.split,

@@ -32,6 +32,8 @@ from .config import EvaluationConfig, Method
 from .folder import RunFolder
 
 VERSION = 2  # version 1 lacks "row"
+#: Part of the name of a file of scores. Raise it if a release changes what they estimate, so that they are drawn again.
+_EARLIEST_RELEASE_KEPT = "0.1.0"
 _SAVE_EVERY_SECONDS = 10
 
 _COLUMNS = {"log_evidence": torch.float64, "stderr": torch.float64, "ess": torch.float64}
@@ -134,7 +136,6 @@ def score(
     options: EvaluationConfig,
     folder: RunFolder,
     *,
-    release: str,
     afresh: bool,
     tell: Callable[[str], None],
 ) -> dict[str, Scores]:
@@ -149,7 +150,7 @@ def score(
     def rows(number: int) -> Tensor:
         return examples.rows[starts[number] : starts[number] + options.block_size].clone()
 
-    job = hashlib.sha256(repr((release, options.seed, options.block_size)).encode())
+    job = hashlib.sha256(repr((_EARLIEST_RELEASE_KEPT, options.seed, options.block_size)).encode())
     for tensor in model.state_dict().values():
         job.update(_as_bytes(tensor) if isinstance(tensor, Tensor) else repr(tensor).encode())
     for number in range(len(starts)):
