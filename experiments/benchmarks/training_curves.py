@@ -1,9 +1,10 @@
 """The held-out bound against wall time: is the few-draw gradient worth its noise?
 
-    python -m experiments.benchmarks.training_curves [--data mnist] [--seconds 40] [--picture docs/images/training.png]
+    python -m experiments.benchmarks.training_curves [--data mnist] [--k 50] [--seconds 40] [--picture FILE]
 
-Every contender trains the paper's network from the same weights with k = 50 and batch 100 at a constant rate, in
-turns of a few seconds. Between turns, off the clock, its 50-draw bound is taken on 1,000 held-out training images.
+Every contender trains the paper's network from the same weights with batch 100 at a constant rate, in turns of a few
+seconds. Its first two steps, which compile, are off the clock. So is its 50-draw bound on 1,000 held-out training
+images, which is taken between turns.
 """
 
 import argparse
@@ -16,23 +17,22 @@ from matplotlib.figure import Figure
 import torchis as tis
 from experiments.benchmarks.training_step import make_model, plain_loss
 
-K, BATCH, TURNS = 50, 100, 8
+JUDGED_DRAWS, BATCH, TURNS = 50, 100, 8
 
 
-def plain(model):
+def plain(model, k):
     optimizer = torch.optim.Adam(model.parameters(), fused=True)
 
     def train(x):
         for batch in x.split(BATCH):
             optimizer.zero_grad()
-            plain_loss(model, batch.bernoulli(), K).backward()
+            plain_loss(model, batch.bernoulli(), k).backward()
             optimizer.step()
 
     return train
 
 
-def ours(model, optimizer, picks):
-    objective = tis.IWAE(K, backward_draws=picks)
+def ours(model, objective, optimizer):
     trainer = tis.Trainer(model, objective, optimizer=optimizer, lr_schedule={0: 1}, compile=True, progress=False)
     return lambda x: trainer.fit(x, epochs=1)
 
@@ -40,6 +40,7 @@ def ours(model, optimizer, picks):
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--data", default="mnist")
+    parser.add_argument("--k", type=int, default=50)
     parser.add_argument("--seconds", type=float, default=40, help="of training for each contender")
     parser.add_argument("--picture", default="training.png")
     args = parser.parse_args()
@@ -48,19 +49,19 @@ def main():
     data, start = tis.data.load(args.data, validation=1000), make_model()
     held_out = data.validation[torch.arange(1000)].flatten(1).bernoulli()
     contenders = {
-        "plain PyTorch, Adam": plain,
-        "Trainer, Adam, all 50 draws": lambda model: ours(model, "adam", None),
-        "Trainer, Adam, 3 picks": lambda model: ours(model, "adam", 3),
-        "Trainer, SOAP, 3 picks": lambda model: ours(model, "soap", 3),
+        "plain PyTorch, Adam": lambda model: plain(model, args.k),
+        "Trainer, Adam, all draws": lambda model: ours(model, tis.IWAE(args.k, backward_draws=None), "adam"),
+        "Trainer, Adam": lambda model: ours(model, tis.IWAE(args.k), "adam"),
+        "Trainer, SOAP": lambda model: ours(model, tis.IWAE(args.k), "soap"),
     }
 
     def examples(steps):
         return data.train[torch.randint(len(data.train), (steps * BATCH,))].flatten(1)
 
-    for make in contenders.values():
-        make(copy.deepcopy(start))(examples(2))  # compiles
     models = {name: copy.deepcopy(start) for name in contenders}
     trainers = {name: make(models[name]) for name, make in contenders.items()}
+    for train in trainers.values():
+        train(examples(2))
     spent, curves = dict.fromkeys(contenders, 0.0), {name: [] for name in contenders}
     for turn in range(1, TURNS + 1):
         for name, train in trainers.items():
@@ -68,8 +69,8 @@ def main():
                 x, began = examples(20), time.perf_counter()
                 train(x)
                 spent[name] += time.perf_counter() - began
-            bound = tis.marginal_likelihood(models[name], held_out, method="iwae", k=K, seed=0).log_evidence.value
-            curves[name].append((spent[name], -float(bound.mean())))
+            bound = tis.marginal_likelihood(models[name], held_out, method="iwae", k=JUDGED_DRAWS, seed=0)
+            curves[name].append((spent[name], -float(bound.log_evidence.value.mean())))
 
     figure = Figure(figsize=(6, 3.6), layout="constrained")
     axes = figure.subplots()
