@@ -26,6 +26,8 @@ from torch.distributions import (
 import torchis as tis
 from torchis.targets.checks import MOST_EVALUATIONS
 from torchis.targets.density_checks import check_density
+from torchis.targets.edge_checks import check_plateau
+from torchis.targets.path import Path
 
 PRIOR, SEEN = Independent(Normal(torch.zeros(2), 1.0), 1), torch.ones(2)
 EXACT = float(Normal(0, math.sqrt(10)).log_prob(SEEN).sum())
@@ -223,3 +225,10 @@ def test_mass_that_goes_on_to_the_end_of_the_dtype_is_an_alarm():
     )
     tiny = LogNormal(-50.0, 4.0)
     assert_right(tis.smc(tiny, LogNormal(-45.0, 6.0), support=constraints.positive), 0)
+
+
+def test_a_level_axis_is_found_when_the_draws_fill_it_evenly():
+    path = Path(lambda x: -x[:, 0].square() / 2, Independent(Normal(torch.zeros(2), 1.0), 1), whiten=False)
+    samples = torch.stack([torch.randn(1000), 1e10 * torch.rand(1000)], -1)
+    (finding,) = check_plateau(path, samples, tis.Weights(torch.zeros(1000)))
+    assert finding.where

@@ -31,7 +31,7 @@ _RESAMPLED = 256  # draws in proportion to their weight, which show a share of 4
 _FAR = 0.45
 # The outer tenth of a span of 20 nats or more holds a tenth of a flat density, and under 1% of one that tails off.
 _WIDE_SPAN, _OUTER, _UNDIMINISHED = 20.0, 0.1, 0.04
-_ENDS, _STRIDE = 2, 12.0  # the ends that are followed, by steps of at least this: a factor of 160,000 in a scale
+_ENDS, _STRIDE = 2, 12.0  # the longest tails that are followed, by steps of at least a factor of 160,000 in a scale
 _NEGLIGIBLE = 12.0  # nats below the outermost draw, at which a level stretch as long as a vague prior's holds no mass
 _FURTHER = 1e5  # steps, beyond the width of any vague prior in common use
 
@@ -104,7 +104,8 @@ def check_plateau(path: Path, samples: Tensor, weights: Weights) -> list[Finding
     middle, spread = ordered[_RESAMPLED // 2], ordered[3 * _RESAMPLED // 4] - ordered[_RESAMPLED // 4]
     offsets = torch.cat([ordered[0] - middle, ordered[-1] - middle], -1)  # below and above, ``[*batch, 2 d]``
     reach = (offsets.abs() / torch.cat([spread, spread], -1)).nan_to_num(0, 0)
-    ends = reach.topk(min(_ENDS, reach.shape[-1])).indices
+    # Draws that fill a level axis evenly have no tail there to stand out by, but they do spread very far.
+    ends = torch.cat([reach.topk(min(_ENDS, reach.shape[-1])).indices, offsets.abs().argmax(-1, keepdim=True)], -1)
     starts = take(position, torch.cat([order[0], order[-1]], -1).gather(-1, ends).movedim(-1, 0))
     offset = offsets.gather(-1, ends).movedim(-1, 0).unsqueeze(-1)
     axes = one_hot(ends % position.shape[-1], position.shape[-1]).movedim(-2, 0)
