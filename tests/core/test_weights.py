@@ -75,6 +75,14 @@ def test_tempering_assumes_no_scale(scale, expected):
     assert exponent_for_ess(torch.tensor([0, 0, 0, -scale]), 3.6).item() == pytest.approx(expected, rel=1e-5, abs=0)
 
 
+@pytest.mark.parametrize("shape", [(9,), (300,), (9000,), (40, 2, 3)])
+def test_tempered_weights_have_the_ess_that_was_asked_for(shape):
+    log = 50 * torch.randn(shape, dtype=torch.float64) - 1e4
+    log[0] = -math.inf
+    wanted = shape[0] * (0.3 + 0.4 * torch.rand(shape[1:], dtype=torch.float64))
+    torch.testing.assert_close(tis.Weights(exponent_for_ess(log, wanted) * log).ess, wanted, rtol=1e-6, atol=0)
+
+
 def test_clipping_and_truncation_are_batched_and_keep_zeros():
     log = torch.tensor([[0.0, 0], [1, 0], [1, 0], [14, 0]]).log()
     torch.testing.assert_close(tis.truncate_weights(log).log.exp(), torch.tensor([[0.0, 0], [1, 0], [1, 0], [8, 0]]))

@@ -6,7 +6,10 @@ import torch
 from torch import Tensor
 
 from ..runtime.arguments import check_positive
+from ..runtime.operations import SMALL
 from .weights import Weights, WeightsLike, as_weights
+
+_LOG_RANGE, _HALVINGS = 700.0, 34  # of float64, nearly; and enough to find an exponent to float32's precision
 
 
 def clip_weights(log_weights: WeightsLike, upper: float) -> Weights:
@@ -37,12 +40,14 @@ def exponent_for_ess(log_weights: Tensor, ess: float | Tensor) -> Tensor:
     reach ``ess``, the result is tiny but above zero.
     """
     log = log_weights.detach().double()
-    high = log.new_zeros(log.shape[1:])
+    zero = log.new_zeros(log.shape[1:])
     if (untempered := Weights._adopt(log).ess >= ess).all():
-        return high + 1
-    low = high - 700
-    for _ in range(34):
-        middle = (low + high) / 2
-        enough = Weights._adopt(middle.exp() * log).ess >= ess
-        low, high = torch.where(enough, middle, low), torch.where(enough, high, middle)
+        return zero + 1
+    low, log = zero - _LOG_RANGE, (log - log.amax(0)).unsqueeze(1)  # the largest weight is 1 at every exponent
+    halvings = max((SMALL // (2 * log.numel())).bit_length() - 1, 1)  # at once: few weights take no longer than one
+    cuts = torch.arange(1, 2**halvings, device=log.device).reshape(-1, *[1] * low.ndim).double()
+    for turn in range(1, math.ceil(_HALVINGS / halvings) + 1):
+        width = _LOG_RANGE / 2 ** (turn * halvings)
+        tempered = (low.add(cuts, alpha=width).exp_() * log).exp_()
+        low = low.add((tempered.sum(0).square_() >= ess * tempered.square_().sum(0)).sum(0), alpha=width)
     return low.exp().masked_fill(untempered, 1)
