@@ -280,3 +280,9 @@ def test_a_bayes_factor_carries_both_errors_and_both_verdicts():
     assert not factor.report.reliable and "second" in factor.report.findings[0].message
     with pytest.raises(TypeError, match="first must be a result"):
         tis.log_bayes_factor(first.log_evidence, second)
+
+
+def test_a_rough_answer_takes_fewer_draws_and_still_judges_their_tail():
+    rough, usual = (tis.evidence(STANDARD, STANDARD, stderr=stderr, seed=0) for stderr in (0.5, 0.05))
+    assert (rough.weights.n, usual.weights.n) == (512, 1024)
+    assert rough.report.pareto_k.isfinite() and abs(float(rough.log_evidence)) < 4 * rough.log_evidence.stderr

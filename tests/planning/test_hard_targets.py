@@ -19,7 +19,7 @@ from torchis.planning.final_run import run_plan
 from torchis.planning.nested_sampling import NestedSampler
 from torchis.planning.path_modes import search_path
 from torchis.planning.plans import Draws, from_proposal
-from torchis.targets.budget import Budget, work_per_draw
+from torchis.targets.budget import Budget, cost_of
 from torchis.targets.path import Path, State
 
 CASES = {
@@ -147,5 +147,5 @@ def test_chunks_shrink_with_the_data():
 @pytest.mark.parametrize("wrap", [lambda f: f, torch.vmap])
 def test_work_counts_new_memory_and_not_views_or_constants(wrap):
     data = torch.randn(1000)
-    work = work_per_draw(wrap(lambda x: (x - data.exp().expand(*x.shape[:-1], 1000)).sum(-1)), torch.zeros(3, 1))
+    work, _ = cost_of(wrap(lambda x: (x - data.exp().expand(*x.shape[:-1], 1000)).sum(-1)), torch.zeros(3, 1))
     assert 1000 <= work <= 1010

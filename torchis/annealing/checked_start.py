@@ -11,7 +11,7 @@ from torch.distributions.constraints import Constraint
 from ..core.densities import Target, log_density
 from ..core.drawn_support import drawn_support
 from ..core.report import Finding
-from ..core.supports import confine, if_bounded, is_discrete
+from ..core.supports import if_bounded, is_discrete
 from ..proposals.constrained import student_t_on
 from ..proposals.moments import regularized_moments
 from ..runtime.seeds import aside
@@ -75,14 +75,13 @@ def widen_if_jittery(path: Path) -> int:
 
     # A wild draw may break the target. The run itself will say whether that matters.
     with aside(), suppress(ValueError, RuntimeError, TypeError):
-        draws, _ = confine(path.initial.sample(torch.Size([_EARLY_DRAWS])), path.support, dims)
-        if draws.dtype == torch.float64:
+        position = path.draw_positions(_EARLY_DRAWS)
+        if position.dtype == torch.float64:
             return 0
-        position = path.coordinates.to_position(draws)
         nudged = torch.cat([position.lerp(position.roll(1, 0), step * _NUDGE) for step in range(3)])
         samples = path.coordinates.to_samples(nudged)[0]
         here, near, far = score(path.target, samples).chunk(3)
-        limit = _GROSS + _ORDINARY * torch.finfo(draws.dtype).eps * here.abs()
+        limit = _GROSS + _ORDINARY * torch.finfo(position.dtype).eps * here.abs()
         # Float64 alone would also differ where a vague prior saturates a sigmoid, far from any mass.
         if (jitters := (here - 2 * near + far).abs() > limit).any():
             wide = score(in_float64(path.target, narrow=False), samples[:_EARLY_DRAWS])

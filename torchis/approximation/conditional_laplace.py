@@ -19,7 +19,8 @@ from ..targets.whitening import Whitening, fit_whitening
 from .student_mixture import StudentMixture, fit_to_draws, soften
 
 SETTLED = 0.02  # the share of fits that may be unfinished, and so of mass that may be lost: under any usual error
-_MOST_PASSES, _ANCHORS = 6, 128  # chosen by trial on the funnels of experiments/studies
+_USUAL_PASSES, _MOST_PASSES, _ANCHORS = 2, 6, 128  # chosen by trial on the funnels of experiments/studies
+_SAME_FIT = 0.01  # about the nats between two fits; drawing from the wrong one then costs a few percent of the ESS
 _CHUNK = 2**21  # entries of the matrices fitted at once
 _LONGEST_STEP = 3.0  # in each coordinate's overall standard deviations
 
@@ -44,7 +45,7 @@ class ConditionalLaplace:
     anchors: Tensor
     fits: Whitening
     spread: Tensor
-    passes: int = 2
+    passes: int = _USUAL_PASSES
     unsettled: float = 1.0
 
     @staticmethod
@@ -84,12 +85,15 @@ class ConditionalLaplace:
         marginal = fit_to_draws(self.marginal, s, soften(log_weights, 0.15))
         marginal = replace(marginal, whitening=Whitening(marginal.whitening.mean, 1.15 * marginal.whitening.scale))
         anchors = s[: min(_ANCHORS, self._rows)]
-        fits = self._fit(anchors)
+        first = self._newton(anchors, self._nearest(anchors), averaged=self.passes == 1)
+        fits = self._improved(anchors, first, self.passes - 1)
         better = self._newton(anchors, fits, averaged=True)
         missed = better.whiten(fits.mean.unsqueeze(0))[0].square().sum(-1)
         unsettled = float((~(missed < 4 + fits.mean.shape[-1] / 10)).float().mean(0).amax())
         # The first fits start from one poor anchor, so they are no guide to how many passes later ones need.
         passes = min(self.passes + (unsettled > SETTLED and len(self.anchors) > 1), _MOST_PASSES)
+        # One pass is exact if the rest is Gaussian given the scales.
+        passes = 1 if _coincide(first, better) else max(passes, _USUAL_PASSES)
         return replace(self, marginal=marginal, anchors=anchors, fits=better, passes=passes, unsettled=unsettled)
 
     @property
@@ -104,15 +108,17 @@ class ConditionalLaplace:
         return torch.cat([s.expand(*x.shape[:-1], -1), x], -1).index_select(-1, self.order.argsort())
 
     def _conditional(self, s: Tensor) -> Distribution:
-        whitening = self._fit(s)
+        whitening = self._improved(s, self._nearest(s), self.passes)
         df = 8.0 + 2 * whitening.mean.shape[-1]
         return MultivariateStudentT(df, whitening.mean, whitening.scale, validate_args=False)
 
-    def _fit(self, s: Tensor) -> Whitening:
+    def _nearest(self, s: Tensor) -> Whitening:
         unit = self.spread[..., : s.shape[-1]]
         nearest = torch.cdist((s / unit).movedim(0, -2), (self.anchors / unit).movedim(0, -2)).argmin(-1).movedim(-1, 0)
-        whitening = Whitening(take(self.fits.mean, nearest), take(self.fits.scale, nearest))
-        for remaining in reversed(range(self.passes)):
+        return Whitening(take(self.fits.mean, nearest), take(self.fits.scale, nearest))
+
+    def _improved(self, s: Tensor, whitening: Whitening, passes: int) -> Whitening:
+        for remaining in reversed(range(passes)):
             whitening = self._newton(s, whitening, averaged=not remaining)
         return whitening
 
@@ -140,6 +146,13 @@ class ConditionalLaplace:
         # Where the curvature has not changed since the last fit, the target is Gaussian and a long step is safe.
         steady = (precision.diagonal(dim1=-2, dim2=-1) - 1).abs().amax(-1, keepdim=True) < 0.05
         return Whitening(whitening.mean + step / (length / _LONGEST_STEP).clamp(min=1).masked_fill(steady, 1), scale)
+
+
+def _coincide(first: Whitening, second: Whitening) -> bool:
+    """Whether every one of the ``first`` Gaussians has the centre and the widths of its ``second``."""
+    shift = second.whiten(first.mean.unsqueeze(0))[0]
+    stretch = (first.scale.diagonal(dim1=-2, dim2=-1) / second.scale.diagonal(dim1=-2, dim2=-1)).log()
+    return bool(((shift.square() + stretch.square()).sum(-1) < _SAME_FIT).all())
 
 
 def _inverse_root(scale: Tensor, precision: Tensor) -> Tensor:

@@ -24,8 +24,8 @@ class BatchedDensity(Protocol):
 
 def finite_or_zero(value: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
     """A density of zero, with no gradient, wherever the density or its gradient broke down."""
-    bad = ~(value + gradient.square().sum(-1)).isfinite()
-    return value.masked_fill(bad, -math.inf), gradient.masked_fill(bad.unsqueeze(-1), 0)
+    finite = (value + gradient.square().sum(-1)).abs() < math.inf
+    return value.where(finite, -math.inf), gradient.where(finite.unsqueeze(-1), 0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,13 +37,18 @@ class WholeBatch:
     index: Tensor | EllipsisType = ...
 
     def __getitem__(self, index: Tensor) -> "WholeBatch":
+        if self.filler.ndim == 1:  # the only problem there is
+            return self
         return replace(self, index=torch.arange(self.filler[..., 0].numel(), device=index.device)[self.index][index])
 
     def with_gradient(self, position: Tensor, active: Places | None = None) -> tuple[Tensor, Tensor]:
-        every = active is None or len(active[0]) == position[..., 0].numel()
-        if every and self.filler.ndim == 1:  # a single problem, all of whose points are wanted
-            values, gradients = self.differentiate(position[:, 0].clone())
-            return finite_or_zero(values[:, None].to(position), gradients[:, None])
+        if self.filler.ndim == 1:  # a single problem
+            if active is None or len(active[0]) == len(position):
+                values, gradients = self.differentiate(position.squeeze(1).clone())
+                return finite_or_zero(values.unsqueeze(1).to(position), gradients.unsqueeze(1))
+            values, gradients = self.differentiate(position[active])
+            value = position.new_full(position.shape[:2], -math.inf).index_put_(active, values.to(position))
+            return finite_or_zero(value, torch.zeros_like(position).index_put_(active, gradients))
         value, gradient = torch.full_like(position[..., 0], -math.inf), torch.zeros_like(position)
         rows = slice(None) if active is None else active[0].unique_consecutive()
         whole = self.filler.reshape(-1, position.shape[-1]).repeat(len(value[rows]), 1, 1)

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ..core.shapes import align
 from ..runtime.waits import indices_of
-from ..targets.climbing import climb
+from ..targets.climbing import Points, climb
 from ..targets.path import standard_normal
 from ..targets.whitening import Whitening
 from .density import BatchedDensity
@@ -64,7 +64,7 @@ class Search(NamedTuple):
 
 
 def first_mode(
-    density: BatchedDensity, start: Tensor, whitening: Whitening, steps: int, radii: Radii, slack: int = 0
+    density: BatchedDensity, start: Tensor | Points, whitening: Whitening, steps: int, radii: Radii, slack: int = 0
 ) -> Modes:
     """Climb from ``start`` (``[1, batch, d]``), and fit the peak as :func:`fit_gaussian` does."""
     top, _, width = climb(density.with_gradient, start, whitening, iterations=steps, slack=slack)
@@ -73,7 +73,7 @@ def first_mode(
 
 
 def find_modes(
-    density: BatchedDensity, modes: Modes, draw_starts: Callable[[Modes, Tensor], Tensor], search: Search
+    density: BatchedDensity, modes: Modes, draw_starts: Callable[[Modes, Tensor], Tensor | Points], search: Search
 ) -> Modes:
     """``modes``, and those that climbs reach from ``draw_starts(their modes, index)`` for the problems at ``index``."""
     fits = modes.significant.sum(-1)
@@ -84,10 +84,10 @@ def find_modes(
 
 
 def _round(
-    density: BatchedDensity, modes: Modes, index: Tensor, starts: Tensor, fits: Tensor, search: Search
+    density: BatchedDensity, modes: Modes, index: Tensor, starts: Tensor | Points, fits: Tensor, search: Search
 ) -> tuple[Modes, Tensor]:
     """One round for the problems at ``index``. Returns the modes, and the problems to search again."""
-    d, whitening = starts.shape[-1], modes[index].main
+    d, whitening = modes.whitening.mean.shape[-1], modes[index].main
     peak = _height(whitening, modes.log_mass[index].amax(-1))
     # Chosen by trial on the evaluator's test cases. They grow with d, as a Gaussian's misfit does.
     unexplained, distinct, same_peak = 2 + d / 25, 1 + d / 50, 1 + d / 4  # nats, nats, and a squared distance

@@ -85,19 +85,28 @@ class _LargeMixture(MixtureSameFamily):
         choice = choice.reshape(-1, *self.batch_shape)
         df = take(parts.df.movedim(-1, 0), choice).unsqueeze(-1)
         white = parts.loc.new_empty(choice.shape + self.event_shape).normal_()
-        white = white * (df / Chi2(df, validate_args=False).sample()).sqrt()
+        white *= (df / Chi2(df, validate_args=False).sample()).sqrt()
         result = torch.empty_like(white)
         for index in choice.unique().tolist():
             chosen = choice == index
-            (rows,) = chosen.reshape(len(chosen), -1).any(1).nonzero(as_tuple=True)
-            drawn = Whitening(parts.loc[..., index, :], parts.scale_tril[..., index, :, :]).color(white[rows])
-            result[rows] = torch.where(chosen[rows].unsqueeze(-1), drawn, result[rows])
+            (rows,) = (chosen.flatten(1).any(1) if self.batch_shape else chosen).nonzero(as_tuple=True)
+            component = Whitening(parts.loc[..., index, :], parts.scale_tril[..., index, :, :])
+            drawn = component.color(white.index_select(0, rows))
+            if self.batch_shape:  # other elements of those rows chose other components
+                drawn = torch.where(chosen[rows].unsqueeze(-1), drawn, result[rows])
+            result.index_copy_(0, rows, drawn)
         return result.reshape(self._extended_shape(sample_shape))
 
     def log_prob(self, x: Tensor) -> Tensor:
         parts, log_share = self.component_distribution, self.mixture_distribution.logits
-        blocks = x.split(max(_BLOCK // (log_share.numel() * x.shape[-1]), 1)) if x.ndim > log_share.ndim else (x,)
-        return join_chunks([(parts.log_prob(block.unsqueeze(-2)) + log_share).logsumexp(-1) for block in blocks])
+        assert isinstance(parts, MultivariateStudentT)
+        if x.ndim != log_share.ndim + 1:
+            return (parts.log_prob(x.unsqueeze(-2)) + log_share).logsumexp(-1)
+        whitening, results = Whitening(parts.loc, parts.scale_tril), []
+        for block in x.split(max(_BLOCK // (log_share.numel() * x.shape[-1]), 1)):
+            distance = whitening.whiten(block.unsqueeze(-2)).square().sum(-1)
+            results.append((parts._log_prob_at(distance) + log_share).logsumexp(-1))
+        return join_chunks(results)
 
 
 def fit_components(particles: Tensor, count: int, df: float) -> StudentMixture:

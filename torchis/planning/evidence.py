@@ -16,7 +16,7 @@ from ..runtime.arguments import check_count, check_positive
 from ..runtime.progress import progress_bar
 from ..runtime.seeds import seeded
 from ..runtime.torch_modes import evaluating, sampling_mode
-from ..targets.budget import Budget, work_per_draw
+from ..targets.budget import Budget, Cost, cost_of
 from ..targets.checks import MOST_EVALUATIONS, check_path, unchecked
 from ..targets.float64 import in_float64
 from .call_log import CallLog
@@ -29,6 +29,9 @@ _MOST_EVALUATIONS = 30_000_000
 _MOST_WORK = 3_000_000_000  # evaluations times the numbers in one draw
 _LEAST_BUDGET = 1000
 _CHUNK_NUMBERS = 2**23  # that the target allocates for a chunk: 64 MB in float64, and as much again for a gradient
+# A CPU is quickest on chunks that stay in its cache, unless they are so small that the fixed cost of a call shows,
+# or that the target's data are read for only a few draws.
+_CACHED_NUMBERS, _FIXED_COSTS, _FEWEST_DRAWS = 2**19, 8, 512
 _PROBES = 4  # evaluations that ``prepare`` may make
 
 
@@ -80,7 +83,7 @@ def evidence(
         kernel: As in :func:`ais`. One that you write is always used, by annealing from ``initial``.
         support: The target's support. By default, that which the target declares, or else that of ``initial``.
         chunk_size: The most draws that the target sees at once. By default 4,096 divided by the batch size, or as
-            many as make it allocate 8 million numbers if that is fewer.
+            many as make it allocate 8 million numbers if that is fewer. A CPU may get fewer still, to suit its cache.
         checks: As in :func:`importance_sample`. Their evaluations, and any second run, count against the budget.
         checkpoint: A file in which to save the target's values as they come. If it exists, the run resumes from it.
             A gradient is then not used.
@@ -111,9 +114,9 @@ def evidence(
         target = path.target  # which the checks may have put in float64
         first = try_thrifty(path, chosen, stderr, log, bar, default_kernel=kernel is None)
         if first.draws is None:
-            work = work_per_draw(partial(path.probe, gradients=False), path.draw_positions(3))
-            path.chunk_size = chunk_size or min(path.chunk_size, max(_CHUNK_NUMBERS // work, 1))
-            answer = Planner(path, first.kernel, stderr, work, first.learnt).run()
+            cost = cost_of(partial(path.probe, gradients=False), position := path.draw_positions(3))
+            path.chunk_size = chunk_size or min(path.chunk_size, _chunk_size(cost, on_cpu=position.is_cpu))
+            answer = Planner(path, first.kernel, stderr, cost.work, first.learnt).run()
         else:
             answer = Answer.of(first.method, first.draws, stderr, fitted=first.fitted)
         draws, log_evidence, method = answer.draws, answer.log_evidence, answer.method
@@ -139,3 +142,9 @@ def evidence(
         trace=draws.trace,
         _fitted=answer.fitted,
     )
+
+
+def _chunk_size(cost: Cost, *, on_cpu: bool) -> int:
+    most = max(_CHUNK_NUMBERS // cost.work, 1)
+    quickest = max(max(_CACHED_NUMBERS, _FIXED_COSTS * cost.fixed) // cost.work, _FEWEST_DRAWS)
+    return min(quickest, most) if on_cpu else most

@@ -67,7 +67,7 @@ def run_plan(plan: Plan, stderr: float, budget: Budget) -> Answer:
         budget.limit = limit
         return draws
 
-    answer = _answer(plan, run(max(min(plan.draws_for(stderr), most), plan.fewest)), stderr)
+    answer = _answer(plan, run(max(min(plan.draws_for(stderr), most), plan.fewest(stderr))), stderr)
     for _ in range(_EXTENSIONS):
         weights = answer.draws.weights
         more = min((_GROWTH - 1) * weights.n, most - weights.n, budget.left // plan.cost)

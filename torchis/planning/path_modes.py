@@ -7,15 +7,14 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ..approximation.density import WholeBatch
+from ..approximation.density import WholeBatch, finite_or_zero
 from ..approximation.gaussian_fit import is_curved, widen
 from ..approximation.mode_search import Modes, Search, find_modes, first_mode
 from ..approximation.student_mixture import StudentMixture
 from ..core.resampling import take
+from ..targets.climbing import Points
 from ..targets.path import Path, State
 from ..targets.whitening import DENSE_DIMENSIONS, Whitening
-
-Points = tuple[Tensor, Tensor, Tensor]  # positions, with the target's log density and gradient
 
 # These were chosen by trial on the tuning targets of experiments/studies.
 FEW_DIMENSIONS = 16  # under this many, a mixture is learnt quickly, so a poor fit at the mode is not put up with
@@ -124,10 +123,12 @@ class _PathSearch:
 
         Short climbs alternate with fits, each of which preconditions the next.
         """
-        start, whitening, before = self.best.reshape(1, -1, self.d), self.wide, self.log[0][1].amax(0).flatten()
+        draws, whitening = _flattened(self.log[0]), self.wide
+        before, highest = draws[1].max(0)
+        start: Tensor | Points = _as_starts(draws, highest[None])
         for attempt in range(_ATTEMPTS):
             modes = first_mode(self.density, start, whitening, (_FIRST_STEPS + self.d // 16) << attempt, _RADII)
-            whitening, slope = modes.main, self.log[-1][2].nan_to_num(0.0, 0.0, 0.0).mean(0).reshape(start.shape)
+            whitening, slope = modes.main, self.log[-1][2].nan_to_num(0.0, 0.0, 0.0).mean(0).reshape(-1, self.d)[None]
             start, height = whitening.mean[None], torch.cat([value for _, value, _ in self.log]).amax(0).flatten()
             if (whitening.pull(slope).square().sum(-1) < 1 + self.d / 2).all():
                 return modes, bool((height < modes.log_density(start)[0] + self.limits.separation).all())
@@ -180,17 +181,27 @@ class _PathSearch:
 
     def climb_from(self, points: list[Points], modes: Modes, reach: float) -> Modes:
         """``reach`` is the share of the usual steps, and of the usual depth, that is allowed."""
-        position, value, gradient = _joined(points)
-        shape = len(position), -1, self.d
-        pool = position.reshape(shape), value.reshape(shape[:2]), gradient.reshape(shape)
+        pool = _flattened(_joined(points))
         modes = replace(modes, too_many=torch.zeros_like(modes.too_many))
         limits = self.limits._replace(steps=round(reach * self.limits.steps), depth=reach * self.limits.depth)
-        return find_modes(self.density, modes, partial(_choose_starts, pool), limits)
+        return find_modes(self.density, modes, partial(_choose_starts, pool, pool[1].clone()), limits)
 
 
 def _joined(points: list[Points]) -> Points:
     position, value, gradient = map(torch.cat, zip(*points, strict=True))
     return position, value, gradient
+
+
+def _flattened(points: Points) -> Points:
+    """With the batch as one axis."""
+    position, value, gradient = points
+    shape = len(position), -1, position.shape[-1]
+    return position.reshape(shape), value.reshape(shape[:2]), gradient.reshape(shape)
+
+
+def _as_starts(points: Points, chosen: Tensor) -> Points:
+    position, value, gradient = (take(part, chosen) for part in points)
+    return position, *finite_or_zero(value.to(position), gradient)
 
 
 def _log_uniform(like: Tensor, least: Tensor | float, most: float) -> Tensor:
@@ -204,9 +215,12 @@ def _looks_concave(position: Tensor, value: Tensor, gradient: Tensor) -> bool:
     return not (below & value.isfinite()).any()
 
 
-def _choose_starts(pool: Points, modes: Modes, index: Tensor) -> Tensor:
-    """Of the points not yet tried: the highest unexplained, the least explained, those that slope away, and any."""
-    position, value, gradient = (part[:, index] for part in pool)
+def _choose_starts(pool: Points, untried: Tensor, modes: Modes, index: Tensor) -> Points:
+    """Of the points not yet tried: the highest unexplained, the least explained, those that slope away, and any.
+
+    ``untried`` holds the pool's values, and gets -inf in place of those that are chosen.
+    """
+    (position, given, gradient), value = (part[:, index] for part in pool), untried[:, index]
     heights = modes.log_density(modes.whitening.mean.movedim(1, 0))
     predicted, nearest = torch.full_like(value, -math.inf), torch.zeros_like(value, dtype=torch.long)
     for mode, height in enumerate(heights):  # one at a time, since the points are many
@@ -221,5 +235,5 @@ def _choose_starts(pool: Points, modes: Modes, index: Tensor) -> Tensor:
     for score in (unexplained, value - predicted, -pull.masked_fill(value > peak - 1, 2), torch.rand_like(value)):
         chosen.append(score.nan_to_num(-math.inf).masked_fill(~value.isfinite(), -math.inf).topk(count, 0).indices)
         value.scatter_(0, chosen[-1], -math.inf)
-    pool[1][:, index] = value
-    return take(position, torch.cat(chosen))
+    untried[:, index] = value
+    return _as_starts((position, given, gradient), torch.cat(chosen))

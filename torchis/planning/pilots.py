@@ -17,9 +17,8 @@ from ..targets.budget import Budget, OverBudget
 from ..targets.path import Path, State
 from ..targets.whitening import DENSE_DIMENSIONS, Whitening, fit_whitening, gaussian_whitening
 from .nested_sampling import NestedSampler
-from .plans import Draws, Plan
+from .plans import USUAL_STDERR, Draws, Plan
 
-_USUAL_STDERR = 0.05  # the default. One who asks for a rougher answer wants it sooner, and gets smaller pilots.
 # These were chosen by trial on the tuning targets of experiments/studies.
 _START_WORK, _FEWEST_STARTS, _MOST_STARTS = 2**20, 128, 8192  # numbers computed for the first draws, and bounds
 _PARTICLES, _FEWEST_PARTICLES, _MOST_NUMBERS = 1024, 256, 2**20  # and the most numbers in their positions
@@ -55,7 +54,7 @@ class Pilots:
         self.budget: Budget = path.budget
         self.numbers = (path.initial.batch_shape + path.initial.event_shape).numel()
         self.work, self.moves_freely = work, kernel._free or isinstance(kernel, Flip | Redraw)
-        self.effort = _USUAL_STDERR / stderr
+        self.effort = USUAL_STDERR / stderr
         count = max(int(_START_WORK * min(self.effort, 1) ** 2 / self.work), _FEWEST_STARTS)
         count = min(count, _MOST_STARTS, max(self.budget.left // 4, 2))
         self.starts, log_weights = path.start(count)

@@ -18,10 +18,11 @@ from ..core.weights import Weights
 from ..runtime.arguments import check_values
 from ..targets.path import Path, State
 
+USUAL_STDERR = 0.05  # the default. One who asks for a rougher answer wants it sooner, and gets smaller runs.
 _BLOCK = 2**20  # numbers drawn at once
 _TRUSTED_ESS = 50  # from here on, a trial knows its own variance to within a factor of about two
 _MEETINGS = 4  # times that a run must expect to meet a weight, for its spread to allow for that weight
-_SHORTEST_RUN = 1024
+_SHORTEST_RUN, _SHORTEST_SHARE = 1024, 0.5  # and the share of it for a rough answer: 128 chains still give a k̂
 _OUTLYING = 8  # times the mean weight under the target. Log-normal weights of ESS n/4 have 1% of their mass beyond.
 _ROUND_OFF = 0.02  # nats by which two exact estimates may differ in float32
 _BROKEN, _FITTING = 0.05, 0.2  # shares of the draws: too many that failed, and enough that are effective
@@ -40,6 +41,10 @@ class Draws:
     trace: Trace | None = None
     state: State | None = None
     log_target: Tensor | None = None
+
+    @cached_property
+    def log_evidence(self) -> Estimate:
+        return log_mean_estimate(self.weights)
 
     @cached_property
     def frontier(self) -> Tensor:
@@ -119,11 +124,6 @@ class Plan:
         return max(seen, math.expm1(min(spread**2, 500)))
 
     @property
-    def fewest(self) -> int:
-        """Draws in a final run: enough to judge the tail of the weights, and fewer where each is costly."""
-        return _SHORTEST_RUN if self.cost == 1 else min(self.trial.weights.n, _SHORTEST_RUN // 4)
-
-    @property
     def frontier(self) -> float:
         return float(self.trial.frontier.clamp(min=self.shared_frontier).amax())
 
@@ -162,7 +162,12 @@ class Plan:
 
     def reaches(self, floor: Tensor) -> bool:
         """Whether the trial is consistent with a log Z of at least ``floor``."""
-        return not lies_below(log_mean_estimate(self.trial.weights), floor).any()
+        return not lies_below(self.trial.log_evidence, floor).any()
+
+    def fewest(self, stderr: float) -> int:
+        """Draws in a final run: enough to judge the tail of the weights, and fewer where each is costly."""
+        usual = round(_SHORTEST_RUN * min(max(USUAL_STDERR / stderr, _SHORTEST_SHARE), 1))
+        return usual if self.cost == 1 else min(self.trial.weights.n, usual // 4)
 
     def draws_for(self, stderr: float) -> int:
         """Enough draws to reach ``stderr``, allowing for how badly the trial knows the variance."""

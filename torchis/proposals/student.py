@@ -81,9 +81,12 @@ class MultivariateStudentT(Distribution):
     def log_prob(self, value: Tensor) -> Tensor:
         if self._validate_args:
             self._validate_sample(value)
+        return self._log_prob_at(squared_distance(value - self.loc, self._tril))
+
+    def _log_prob_at(self, distance: Tensor) -> Tensor:
+        """The log density at that squared distance from ``loc``."""
         d, df = self.event_shape[0], self.df.double()  # the log-gammas nearly cancel when df is large
         constant = torch.lgamma((df + d) / 2) - torch.lgamma(df / 2) - d / 2 * (math.pi * df).log()
-        distance = squared_distance(value - self.loc, self._tril)
         log_volume = self._tril.diagonal(dim1=-2, dim2=-1).log().sum(-1)
         return constant.to(distance) - log_volume - (self.df + d) / 2 * (distance / self.df).log1p()
 

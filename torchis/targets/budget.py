@@ -3,11 +3,13 @@
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import Tensor
 from torch._C import _functorch
 from torch.overrides import TorchFunctionMode
+
+_NUMBERS_A_CALL = 2**11  # that a CPU computes in the few microseconds which any call of torch takes
 
 
 class OverBudget(Exception):
@@ -47,29 +49,40 @@ class Budget:
         self.on_spend(evaluations)
 
 
-def work_of(job: Callable[[], object], *, views: bool = True) -> int:
-    """How many numbers torch's operations return while ``job`` runs: a measure of its time that repeats exactly.
-
-    Without ``views``, only those count that take new memory.
-    """
-    with _Counter(views) as counter:
+def work_of(job: Callable[[], object]) -> int:
+    """How many numbers torch's operations return while ``job`` runs: a measure of its time that repeats exactly."""
+    with _Counter(views=True) as counter:
         job()
     return counter.numbers
 
 
-def work_per_draw(evaluate: Callable[[Tensor], object], draws: Tensor) -> int:
-    """The numbers that ``evaluate`` allocates for each further draw, measured on a few ``draws`` and on one."""
-    few, one = work_of(lambda: evaluate(draws), views=False), work_of(lambda: evaluate(draws[:1]), views=False)
-    return max((few - one) // (len(draws) - 1), draws[0].numel(), 1)
+class Cost(NamedTuple):
+    """What one call of a target takes."""
+
+    work: int  # the numbers that it allocates for each further draw
+    fixed: int  # as many numbers as could be computed in the time that it takes with no draws at all
+
+
+def cost_of(evaluate: Callable[[Tensor], object], draws: Tensor) -> Cost:
+    """Measured on a few ``draws`` and on one."""
+    with _Counter(views=False) as few:
+        evaluate(draws)
+    with _Counter(views=False) as one:
+        evaluate(draws[:1])
+    work = max((few.numbers - one.numbers) // (len(draws) - 1), draws[0].numel(), 1)
+    return Cost(work, max(one.numbers - work, 0) + _NUMBERS_A_CALL * one.calls)
 
 
 class _Counter(TorchFunctionMode):
+    """Without ``views``, only those numbers count that take new memory."""
+
     def __init__(self, views: bool) -> None:
         super().__init__()
-        self.views, self.numbers = views, 0
+        self.views, self.numbers, self.calls = views, 0, 0
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = func(*args, **(kwargs or {}))
+        self.calls += 1
         for part in result if isinstance(result, tuple) and not self.views else (result,):
             if isinstance(part, Tensor) and (self.views or not (part._is_view() or any(part is a for a in args))):
                 self.numbers += _whole(part).numel()

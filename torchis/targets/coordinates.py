@@ -1,10 +1,11 @@
 """Flat, unconstrained coordinates for events of any shape on any continuous support."""
 
 import math
+from functools import reduce
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, Transform, biject_to
+from torch.distributions import CatTransform, Distribution, Transform, biject_to, identity_transform
 from torch.distributions.constraints import Constraint
 
 from ..core.densities import Target
@@ -75,12 +76,10 @@ class Coordinates:
         """The samples, and the log Jacobian of the map."""
         if self.whitening is not None:
             return self.whitening.color(position).reshape(position.shape[:-1] + self.free_shape), self.whitening.log_det
-        free = position.reshape(position.shape[:-1] + self.free_shape)
+        free = position if len(self.free_shape) == 1 else position.reshape(position.shape[:-1] + self.free_shape)
         if self.transform is None:
             return free, 0.0
-        samples = self.transform(free)
-        log_jacobian = self.transform.log_abs_det_jacobian(free, samples)
-        return samples, sum_event(log_jacobian, log_jacobian.ndim - position.ndim + 1)
+        return _with_log_jacobian(self.transform, free, position.ndim - 1)
 
     def at_edge(self, position: Tensor) -> Tensor:
         """Whether round-off presses each position's sample against an edge of the support."""
@@ -94,6 +93,26 @@ class Coordinates:
         free = samples if self.transform is None else to_real_line(self.transform, samples, finite=finite)
         position = free.reshape(*free.shape[: free.ndim - len(self.free_shape)], self.dim)
         return position if self.whitening is None else self.whitening.whiten(position)
+
+
+def _with_log_jacobian(transform: Transform, free: Tensor, batch_dims: int) -> tuple[Tensor, Tensor]:
+    """The image of ``free``, and the log Jacobian summed over all but the first ``batch_dims`` axes."""
+    if (
+        not isinstance(transform, CatTransform)
+        or transform.event_dim
+        or not batch_dims - free.ndim <= transform.dim < 0
+    ):
+        samples = transform(free)
+        log_jacobian = transform.log_abs_det_jacobian(free, samples)
+        return samples, sum_event(log_jacobian, log_jacobian.ndim - batch_dims)
+    # Mixed constraints. Torch slices each part three times, and its gradient then takes as long as a small model's.
+    parts, log_jacobians = list(free.split(list(transform.lengths), transform.dim)), []
+    for place, own in enumerate(transform.transforms):
+        if own is not identity_transform:
+            parts[place], log_jacobian = _with_log_jacobian(own, parts[place], batch_dims)
+            log_jacobians.append(log_jacobian)
+    total = reduce(torch.add, log_jacobians) if log_jacobians else free.new_zeros(free.shape[:batch_dims])
+    return torch.cat(parts, transform.dim), total
 
 
 def domain(target: Target, initial: Distribution, support: Constraint | None, *, inherit: bool) -> Constraint | None:

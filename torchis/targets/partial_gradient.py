@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor
 
-from ..core.supports import confine
 from ..runtime.seeds import seeded
 from .path import Path
 
@@ -47,8 +46,7 @@ def _points_with_mass(path: Path) -> Tensor:
     found: list[Tensor] = []
     n, left = _POINTS, min(_MOST_DRAWS, path.budget.left // 8)
     while sum(map(len, found)) < 2 and (n := min(n, left)):
-        samples, _ = confine(path.initial.sample(torch.Size([n])), path.support, len(path.initial.event_shape))
-        position = path.coordinates.to_position(samples)
+        position = path.draw_positions(n)
         found.append(position[path.probe(position, gradients=False)[0].reshape(n, -1).isfinite().any(-1)])
         n, left = 2 * n, left - n
     return torch.cat(found)[:_POINTS]

@@ -19,6 +19,7 @@ from ..runtime.arguments import check_values
 from ..runtime.torch_modes import unvalidated
 from .budget import Budget
 from .coordinates import Coordinates, domain, mappable
+from .tested_families import is_tested
 from .whitening import gaussian_whitening
 
 Density = Callable[[Tensor], Tensor]
@@ -99,11 +100,13 @@ class Path:
         self.target, self.initial = target, initial
         self.gradients, self.chunk_size, self.budget = gradients, chunk_size, budget
         self.support = domain(target, initial, support, inherit=free)
-        whitening = gaussian_whitening(initial) if free and whiten and self.support is None else None
+        gaussian = gaussian_whitening(initial) if free and self.support is None else None
+        whitening = gaussian if whiten else None
         self.coordinates = Coordinates(initial.event_shape, mappable(self.support) if free else None, whitening)
         self.findings: list[Finding] = []  # on the start and the kernel, for the result's report
         self.checked_at = 0  # draws at which the target was evaluated by checks before the run
         self._event_dims = len(initial.event_shape)
+        self._gaussian = gaussian if gaussian is not None and not whiten and is_tested(initial) else None
 
     def start(self, n: int) -> tuple[State, Tensor]:
         """``n`` chains drawn from ``initial``, and their log-weights: 0, or -inf outside the target's support."""
@@ -111,12 +114,11 @@ class Path:
 
     def draw_positions(self, n: int) -> Tensor:
         """``n`` draws of ``initial``, moved into the target's support, without evaluating it."""
-        samples, _ = confine(self.initial.sample(torch.Size([n])), self.support, self._event_dims)
-        return self.coordinates.to_position(samples)
+        return self.coordinates.to_position(self._confine(self.initial.sample(torch.Size([n])))[0])
 
     def enter(self, samples: Tensor) -> tuple[State, Tensor]:
         """Chains at ``samples``, as in :meth:`start`. Here NaN is an error, and not a rejected move."""
-        samples, outside = confine(samples, self.support, self._event_dims)
+        samples, outside = self._confine(samples)
         position = self.coordinates.to_position(samples)
         log_target, target_gradient = self._apply(self.log_target, position)
         check_values("target at the initial draws", log_target, cure="Return -inf where it is zero.")
@@ -133,10 +135,8 @@ class Path:
         if self.budget is not None:
             self.budget.spend(len(position))
         samples, log_jacobian = self.coordinates.to_samples(position)
-        # Hardly a sample ever lies outside, and on a CPU it takes less time to look than to guard against that.
-        inside = self.support is not None and samples.is_cpu and bool(self.support.check(samples).all())
-        support = None if inside else self.support
-        return log_density(self.target, samples, self._event_dims, support=support) + log_jacobian
+        value = log_density(self.target, samples, self._event_dims, support=self._guard(samples))
+        return value + log_jacobian if isinstance(log_jacobian, Tensor) else value
 
     def log_tempered(self, position: Tensor, beta: float) -> Tensor:
         """The log density at ``beta``, as a differentiable function of the position."""
@@ -160,7 +160,19 @@ class Path:
         assert pull is not None and restoring is not None
         return blend(restoring, pull, beta)
 
+    def _guard(self, samples: Tensor) -> Constraint | None:
+        """The support, unless ``samples`` are seen to lie inside it: on a CPU, a look is quicker than a mask."""
+        inside = self.support is not None and samples.is_cpu and bool(self.support.check(samples.detach()).all())
+        return None if inside else self.support
+
+    def _confine(self, samples: Tensor) -> tuple[Tensor, Tensor | None]:
+        return confine(samples, self._guard(samples), self._event_dims)
+
     def _start(self, position: Tensor) -> tuple[Tensor, Tensor | None]:
+        if self._gaussian is not None:
+            white = self._gaussian.whiten(position)
+            gradient = self._gaussian.push(-white) if self.gradients else None
+            return standard_normal(white) - self._gaussian.log_det, gradient
         if self.coordinates.whitening is None:
             return self._apply(partial(forgiving, self._log_start), position)
         return standard_normal(position), -position if self.gradients else None

@@ -11,6 +11,8 @@ from ..core.densities import base_of
 # A dense whitening costs d² a move, and needs several draws for each dimension.
 DENSE_DIMENSIONS = 256
 _DRAWS_PER_DIMENSION = 3
+# From so many vectors on, it pays to invert a scale: a CPU multiplies about three times as fast as it solves.
+_MANY_COLUMNS, _COLUMNS_PER_DIMENSION = 256, 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +41,12 @@ class Whitening:
         """``scale.T @ gradient``: a gradient, in the whitened coordinates."""
         return _rows_times(gradient, self.scale) if self.dense else gradient * self.scale
 
+    def push(self, gradient: Tensor) -> Tensor:
+        """The inverse of :meth:`pull`: a whitened gradient, in the original coordinates."""
+        if not self.dense:
+            return gradient / self.scale
+        return torch.linalg.solve_triangular(self.scale.mT, gradient.movedim(0, -1), upper=True).movedim(-1, 0)
+
     def color(self, white: Tensor) -> Tensor:
         return self.mean + self.stretch(white)
 
@@ -46,7 +54,13 @@ class Whitening:
         if not self.dense:
             return (position - self.mean) / self.scale
         columns = (position - self.mean).movedim(0, -1)
-        return torch.linalg.solve_triangular(self.scale, columns, upper=False).movedim(-1, 0)
+        d, n = columns.shape[-2:]
+        if n < max(_MANY_COLUMNS, _COLUMNS_PER_DIMENSION * d):
+            return torch.linalg.solve_triangular(self.scale, columns, upper=False).movedim(-1, 0)
+        eye = torch.eye(d, dtype=torch.float64, device=columns.device)
+        return (torch.linalg.solve_triangular(self.scale.double(), eye, upper=False).to(columns) @ columns).movedim(
+            -1, 0
+        )
 
     def toward(self, other: "Whitening", share: float) -> "Whitening":
         """The whitening that lies ``share`` of the way to ``other``."""
@@ -64,6 +78,8 @@ class Whitening:
 
 
 def _rows_times(rows: Tensor, matrix: Tensor) -> Tensor:
+    if rows.ndim == matrix.ndim and matrix.shape[:-2] in ((), (1,)):  # one matrix, whose product takes fewer calls
+        return rows @ (matrix[0] if matrix.ndim > 2 else matrix)
     return (rows.movedim(0, -2) @ matrix).movedim(-2, 0)
 
 
