@@ -1,10 +1,10 @@
 """The default ``marginal_likelihood`` beside the plain 5,000-draw bound: error and time, on 100 MNIST test images.
 
-    python -m experiments.benchmarks.evaluation DATA_FOLDER [--weak-encoder | --checkpoint FILE]
-        [--seeds 5] [--bidirectional]
+    python -m experiments.benchmarks.evaluation DATA_FOLDER [--weak-encoder] [--stderr 0.05] [--seeds 5]
+        [--bidirectional]
 
-DATA_FOLDER holds ``reference/``, a trained model with known answers. Each seed times both estimates back to back.
-A checkpoint is that of an MNIST run with the default sizes; its answers come from one run with stderr=0.02.
+DATA_FOLDER holds ``reference/``, a trained model with known answers. Each seed times both estimates back to back, in
+processor seconds on one thread.
 """
 
 import argparse
@@ -30,17 +30,9 @@ def plain_bound(model, x, k=5000):
     return torch.stack(values)
 
 
-def from_checkpoint(path, x):
-    weights = torch.load(path, weights_only=True)["model"]
-    model = (tis.VAE.two_layer if any("upper" in name for name in weights) else tis.VAE.mlp)((28, 28))
-    model.load_state_dict(weights)
-    x = x.view(-1, 28, 28)
-    return model, x, tis.marginal_likelihood(model, x, stderr=0.02, seed=1000).log_evidence.value
-
-
 def timed(function, *args, **options):
-    start = time.perf_counter()
-    return function(*args, **options), time.perf_counter() - start
+    start = time.process_time()
+    return function(*args, **options), time.process_time() - start
 
 
 def accuracy(error):
@@ -50,19 +42,17 @@ def accuracy(error):
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("folder")
-    other = parser.add_mutually_exclusive_group()
-    other.add_argument("--weak-encoder", action="store_true", help="swap in a linear, briefly trained encoder")
-    other.add_argument("--checkpoint", help="score this trained model instead")
+    parser.add_argument("--weak-encoder", action="store_true", help="swap in a linear, briefly trained encoder")
+    parser.add_argument("--stderr", type=float, help="the error to ask for, in place of the default effort")
     parser.add_argument("--images", type=int, default=100)
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--bidirectional", action="store_true", help="also sandwich as many simulated images")
     args = parser.parse_args()
+    torch.set_num_threads(1)
     model, x, exact = reference_vae.load(args.folder)
     x, exact = x[: args.images], exact[: args.images]
     if args.weak_encoder:
         model = reference_vae.with_weak_encoder(model)
-    if args.checkpoint:
-        model, x, exact = from_checkpoint(args.checkpoint, x)
     torch.distributions.Distribution.set_default_validate_args(False)  # which favours the plain bound
     plain_bound(model, x[:2]), tis.marginal_likelihood(model, x[:2])
 
@@ -70,7 +60,7 @@ def main():
     for seed in range(args.seeds):
         torch.manual_seed(seed)
         bound, plain_seconds = timed(plain_bound, model, x)
-        result, seconds = timed(tis.marginal_likelihood, model, x)
+        result, seconds = timed(tis.marginal_likelihood, model, x, stderr=args.stderr)
         lower, upper = result.log_evidence.interval(0.95)
         plain_errors.append(bound - exact)
         errors.append(result.log_evidence.value - exact)

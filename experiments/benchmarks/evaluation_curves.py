@@ -2,7 +2,7 @@
 
     python -m experiments.benchmarks.evaluation_curves DATA_FOLDER [--only NAME ...] [--out FOLDER]
 
-DATA_FOLDER holds ``reference/``. Everything runs on one thread, for about ten minutes; the longest runs take few
+DATA_FOLDER holds ``reference/``. Everything runs on one thread, for about four minutes; the longest runs take few
 images. Finished runs are kept in the output folder, and skipped next time. TFP needs `requirements.txt`.
 """
 
@@ -37,9 +37,9 @@ def bound(model, x, k):
 
 # For each contender: its label, its function, and its runs as {effort: images}. Past 100, the images come again.
 CONTENDERS = {
-    "torchis": ("torchis", ours, {0.12: 200, None: 300, 0.05: 100, 0.03: 100}),
+    "torchis": ("torchis", ours, {0.12: 100, None: 200, 0.03: 100}),
     "bound": ("k-draw bound", bound, {50: 100, 500: 100, 5000: 100, 50_000: 25}),
-    "customary": ("customary AIS", evaluation_peers.customary, {100: 40, 1000: 25, 4000: 16}),
+    "customary": ("customary AIS", evaluation_peers.customary, {100: 25, 1000: 16}),
     "tfp": ("TFP's AIS from the encoder", evaluation_peers.tensorflow_probability, {10: 100, 100: 50, 1000: 20}),
 }
 

@@ -9,7 +9,6 @@ briefly, and its answers come from one run with stderr=0.03; both are kept in --
 import argparse
 import math
 import statistics
-import time
 from pathlib import Path
 
 import torch
@@ -60,11 +59,6 @@ def with_answers(name, folder, out, images):
     return model, x[:images], torch.load(path, weights_only=True)
 
 
-def timed(function, *args):
-    start = time.process_time()
-    return function(*args), time.process_time() - start
-
-
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("folder")
@@ -73,6 +67,7 @@ def main():
     parser.add_argument("--seeds", type=int, default=2)
     parser.add_argument("--out", type=Path, default=Path(__file__).parents[1] / "out" / "hierarchies")
     args = parser.parse_args()
+    torch.set_num_threads(1)
     torch.distributions.Distribution.set_default_validate_args(False)  # which favours the plain bound
     print(f"{'model':20} bound's RMSE   RMSE    bias  reliable  time")
     for name in args.models:
@@ -81,8 +76,8 @@ def main():
         plain_errors, errors, reliable, ratios = [], [], [], []
         for seed in range(args.seeds):
             torch.manual_seed(seed)
-            bound, plain_seconds = timed(plain_bound, model, x)
-            result, seconds = timed(tis.marginal_likelihood, model, x)
+            bound, plain_seconds = evaluation.timed(plain_bound, model, x)
+            result, seconds = evaluation.timed(tis.marginal_likelihood, model, x)
             plain_errors.append(bound - exact)
             errors.append(result.log_evidence.value - exact)
             reliable.append(result.report.reliable)

@@ -1,5 +1,7 @@
 """How often an evaluation would wait for a GPU, and how it fits itself to one's memory."""
 
+import gc
+
 import pytest
 import torch
 from torch.overrides import TorchFunctionMode
@@ -42,10 +44,24 @@ def waits(model, x, **options):
     return operations.waits + copies.waits
 
 
-def test_a_default_evaluation_waits_a_tenth_as_often_as_the_first_release():
+@pytest.mark.parametrize(("latent", "released"), [(50, 242), (3, 144)])  # the same count, for release cee0560
+def test_a_default_evaluation_waits_a_tenth_as_often_as_the_first_release(latent, released):
     torch.manual_seed(0)
-    model, x = tis.VAE.mlp(784), torch.rand(10, 784).bernoulli()
-    assert 0 < waits(model, x) <= 242 / 10  # which is this count for release cee0560
+    model, x = tis.VAE.mlp(784, latent), torch.rand(10, 784).bernoulli()
+    assert 0 < waits(model, x) <= released / 10
+
+
+def test_no_tensor_of_a_block_is_left_to_the_garbage_collector():
+    model, x, _ = cases.unlike_modes(n=2)
+    gc.collect()
+    gc.set_debug(gc.DEBUG_SAVEALL)
+    try:
+        tis.marginal_likelihood(model, x, steps=2)
+        gc.collect()
+        assert not [item for item in gc.garbage if isinstance(item, torch.Tensor)]
+    finally:
+        gc.set_debug(0)
+        gc.garbage.clear()
 
 
 def test_a_longer_run_waits_no_more_often():

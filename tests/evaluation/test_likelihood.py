@@ -11,7 +11,7 @@ from torch.distributions import Distribution, Normal
 import torchis as tis
 from experiments.studies import reference_vae
 from tests.evaluation import cases
-from torchis.evaluation import by_mode, fitted
+from torchis.evaluation import effort, fitted
 from torchis.evaluation.chains import Settings
 
 
@@ -46,8 +46,8 @@ def test_the_reference_model(shared):
     result = tis.marginal_likelihood(model, x)
     error = result.log_evidence.value - exact
     lower, upper = result.log_evidence.interval(0.95)
-    assert error.square().mean().sqrt() <= 0.12
-    assert error.mean().abs() <= 0.04
+    assert error.square().mean().sqrt() <= 0.07
+    assert error.mean().abs() <= 0.025
     assert ((lower < exact) & (exact < upper)).sum() >= 88  # three standard deviations below 95
 
 
@@ -71,10 +71,10 @@ def test_a_smaller_stderr_is_reached():
     assert_close_to(result, exact, rmse=0.04)
 
 
-@pytest.mark.parametrize(("difficulty", "error"), [(1.0, 0.05), (5.0, None), (50.0, 0.09)])
+@pytest.mark.parametrize(("difficulty", "error"), [(1.0, 0.04), (5.0, None), (50.0, 0.09)])
 def test_the_default_spends_its_budget_between_two_errors(difficulty, error):
     settings = Settings(chains=32, steps=None, stderr=0.08, budgeted=True)
-    steps = by_mode._lengths(torch.full([4], difficulty), torch.ones(4), settings, affordable=160)
+    steps = effort._lengths(torch.full([4], difficulty), torch.ones(4), settings, affordable=160)
     assert steps.tolist() == [40 if error is None else math.ceil(difficulty / (32 * error**2))] * 4
 
 

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..core.weights import Weights
+from ..runtime.waits import indices_of
 from ..targets.path import standard_normal
 from ..targets.whitening import Whitening, outer_mean
 from .density import BatchedDensity
@@ -34,9 +35,13 @@ def fit_gaussian(density: BatchedDensity, whitening: Whitening, radii: Radii) ->
     rounds = torch.zeros_like(log_mass, dtype=torch.long)  # since each fit arrived
     rates = log_mass.new_tensor(_RATES)
     active = torch.arange(len(rounds), device=rounds.device)
+    ending = False
     for turn in range(_MOST_ROUNDS):
+        if ending:
+            break
         if turn >= len(_RATES):  # no fit can end sooner
-            (active,) = (rounds < len(_RATES)).nonzero(as_tuple=True)
+            active, early = indices_of(rounds < len(_RATES), rounds < len(_RATES) - 1)
+            ending = not len(early)  # this is then the last round of all, which saves a look
         if not len(active):
             break
         if turn == _MOST_ROUNDS - len(_RATES):  # still jumping about: average the jumps
@@ -51,12 +56,14 @@ def fit_gaussian(density: BatchedDensity, whitening: Whitening, radii: Radii) ->
     return whitening, log_mass
 
 
-def widen(density: BatchedDensity, whitening: Whitening, pairs: int = _LEAST_PAIRS) -> tuple[Whitening, Tensor]:
+def widen(
+    density: BatchedDensity, whitening: Whitening, pairs: int = _LEAST_PAIRS, growth: float = _WIDENING
+) -> tuple[Whitening, Tensor]:
     """A last round that turns a fit into a start for annealing, and measures how far from Gaussian the target is.
 
     A start that is too narrow gives weights with a heavy upper tail, and so errors that their own spread does not
     show; one that is too wide costs little. So the precision is now the part of the gradient that is linear in the
-    position, and the covariance grows along the part that is not. The variance of that part is the measure.
+    position, and the covariance gains ``growth`` times that of the part that is not, whose variance is the measure.
     """
     white = _cubature(whitening, pairs)
     gradient = whitening.pull(density.with_gradient(whitening.color(white))[1]).double()
@@ -67,7 +74,7 @@ def widen(density: BatchedDensity, whitening: Whitening, pairs: int = _LEAST_PAI
     if not whitening.dense:
         linear = -(gradient * white).mean(0)
         rest = (gradient + linear * white).square().mean(0)
-        variance = 1 / (0.4 + 0.6 * linear.clamp(min=0.1)) + _WIDENING * rest / (1 + rest)
+        variance = 1 / (0.4 + 0.6 * linear.clamp(min=0.1)) + growth * rest / (1 + rest)
         return Whitening(mean, whitening.scale * variance.sqrt().to(mean)), rest.sum(-1).to(mean)
     linear = -outer_mean(gradient, white)
     linear = (linear + linear.mT) / 2
@@ -75,8 +82,8 @@ def widen(density: BatchedDensity, whitening: Whitening, pairs: int = _LEAST_PAI
     nonlinearity = rest.diagonal(dim1=-2, dim2=-1).sum(-1).clamp(min=0)
     curvature, axes = torch.linalg.eigh(linear)
     covariance = (axes / (0.4 + 0.6 * curvature.clamp(min=0.1)).unsqueeze(-2)) @ axes.mT
-    covariance = covariance + _WIDENING * rest / (1 + 4 * nonlinearity / d)[:, None, None]
-    return _stretched(whitening, mean, covariance), nonlinearity.to(mean)
+    covariance = covariance + growth * rest / (1 + 4 * nonlinearity / d)[:, None, None]
+    return stretched(whitening, mean, covariance), nonlinearity.to(mean)
 
 
 def is_curved(density: BatchedDensity, whitening: Whitening, radius: float) -> Tensor:
@@ -116,10 +123,10 @@ def _update(whitening: Whitening, gradient: Tensor, rate: Tensor, radius: float)
         mean, scale = whitening.color(step.to(whitening.mean)), whitening.scale * precision.rsqrt().to(whitening.mean)
         return Whitening(mean, scale), distance
     mean = whitening.color((axes @ step.unsqueeze(-1)).movedim(-1, 0).to(whitening.mean))[0]
-    return _stretched(whitening, mean, (axes / precision.unsqueeze(-2)) @ axes.mT), distance
+    return stretched(whitening, mean, (axes / precision.unsqueeze(-2)) @ axes.mT), distance
 
 
-def _stretched(whitening: Whitening, mean: Tensor, covariance: Tensor) -> Whitening:
+def stretched(whitening: Whitening, mean: Tensor, covariance: Tensor) -> Whitening:
     """The Gaussian at ``mean`` whose ``covariance``, if that is positive definite, is in units of ``whitening``."""
     root, failed = torch.linalg.cholesky_ex(covariance)
     return Whitening(mean, torch.where(failed[:, None, None] != 0, whitening.scale, whitening.scale @ root.to(mean)))

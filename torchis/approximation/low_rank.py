@@ -20,6 +20,9 @@ _FLATTEST = 0.3  # curvature, in the last fit's units: a direction widens by a b
 _FLATTEST_STEP = 0.7  # and the mean moves as if the curvature were at least this, since a flat stretch soon ends
 _SLIGHT = 0.01  # squared log scale of a direction that is not worth its arithmetic
 _GAIN = 0.5  # nats of misfit that a round must remove on average, and a fifth of what is left, to earn another
+# A direction that is far too narrow leaves a misfit of only 1, and so gains little in a round. Rounds go on while the
+# part that a Gaussian can remove is so many times the rest, and more than slight.
+_PLAINLY_GAUSSIAN, _SLIGHT_MISFIT = 8.0, 0.1
 _SIGNIFICANT = 5.0  # standard errors by which a coordinate's own curvature must be off to be corrected
 _MOST_RESCALINGS = 4
 
@@ -111,7 +114,8 @@ def fit_low_rank(density: BatchedDensity, diagonal: Whitening) -> tuple[LowRank,
         best = _where(better, fit, best)
         least = Misfit(**{name: part.where(better, getattr(least, name)) for name, part in vars(probe.misfit).items()})
         gain = (before - least.total).nan_to_num(0.0, _GAIN).mean()
-        if turn and gain < max(_GAIN, 0.2 * float(least.total.median())) and least.offset.mean() < _GAIN:
+        stalled = (gain < (0.2 * least.total.median()).clamp(min=_GAIN)) & (least.offset.mean() < _GAIN)
+        if turn and stalled & ~(least.odd > _PLAINLY_GAUSSIAN * least.even + _SLIGHT_MISFIT).any():
             break
         fit = _refitted(fit, basis, probe)
     return best, least

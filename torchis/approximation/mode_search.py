@@ -77,7 +77,8 @@ def find_modes(
 ) -> Modes:
     """``modes``, and those that climbs reach from ``draw_starts(their modes, index)`` for the problems at ``index``."""
     fits = modes.significant.sum(-1)
-    (index,) = (~modes.too_many).nonzero(as_tuple=True)
+    everyone = torch.arange(len(fits), device=fits.device)
+    index = everyone if search.slack else everyone[~modes.too_many]  # few are marked yet, and to look is a wait
     while len(index):
         modes, index = _round(density, modes, index, draw_starts(modes[index], index), fits, search)
     return replace(modes, log_mass=modes.log_mass.masked_fill(~modes.significant, -math.inf))
@@ -106,8 +107,8 @@ def _round(
         drop=at_main_mode,
         slack=search.slack,
     )
-    waiting, gained = value > peak - search.depth, torch.zeros_like(index, dtype=torch.bool)
-    misses = torch.zeros_like(index)
+    waiting = (value > peak - search.depth) & ~modes.too_many[index]
+    gained, misses = torch.zeros_like(index, dtype=torch.bool), torch.zeros_like(index)
     while True:
         waiting &= value > modes[index].log_density(top) + unexplained
         full = torch.maximum(fits[index] - _SPARE_FITS, modes[index].significant.sum(-1)) >= search.most_modes

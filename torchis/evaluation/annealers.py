@@ -28,6 +28,7 @@ from .preparation import Block, prepare_joint
 from .search_starts import FEW_DIMENSIONS
 from .unfitted import customary
 
+Verdict = Callable[[], MarginalLikelihood]  # a result that is yet to be judged, so that checks can share that wait
 ANNEALERS: dict[str, Callable[[Joint, Settings, Tensor | None], Chains]] = {"ais": fitted, "prior": customary}
 _DEFAULT_STDERR = 0.08
 _STRAIGHT = 1e-3  # a gradient's second difference over its first: this is round-off, and a network's is near 1
@@ -63,10 +64,17 @@ class Annealing:
         return 2 * max(d, 1) * max(chains, self._settings.posterior_draws, min(d, FULL_RANK_DIMENSIONS))
 
     def run(
-        self, block: Block, logger: TensorBoardLogger | None = None, exact: dict[str, Tensor] | None = None
-    ) -> tuple[MarginalLikelihood, Tensor]:
-        """The result and, given an ``exact`` posterior draw of each site, the estimate from annealing back."""
-        joint, proposal = in_one_wait(lambda: (made := self._joint(block), made.proposal()))
+        self,
+        block: Block,
+        logger: TensorBoardLogger | None = None,
+        exact: dict[str, Tensor] | None = None,
+        check: Callable[[], None] = lambda: None,
+    ) -> tuple[Verdict, Tensor]:
+        """The result and, given an ``exact`` posterior draw of each site, the estimate from annealing back.
+
+        ``check`` runs first, and shares one wait with the checks that are made here.
+        """
+        _, joint, proposal = in_one_wait(lambda: (check(), made := self._joint(block), made.proposal()))
         event, settings = joint.coordinates.event_shape, replace(self._settings, logger=logger)
         z, _ = confine(sample(proposal, 2), joint.support, len(event))
         if not event.numel():
@@ -85,9 +93,13 @@ class Annealing:
             chains = ANNEALERS[self._method](joint, settings, start)
             draws = chains.draws.mT.reshape(settings.kept_draws, len(joint), *event).to(z.dtype)
             posterior = joint.sites(draws)
-        result = judge(chains, settings.stderr if self._method == "ais" and settings.steps is None else None)
-        report = result.report if note is None else result.report.with_findings(note)
-        return replace(result, report=report, posterior=posterior), chains.log_upper
+
+        def verdict() -> MarginalLikelihood:
+            result = judge(chains, settings.stderr if self._method == "ais" and settings.steps is None else None)
+            report = result.report if note is None else result.report.with_findings(note)
+            return replace(result, report=report, posterior=posterior)
+
+        return verdict, chains.log_upper
 
     def _joint(self, block: Block, *, centred: bool = False) -> Joint:
         joint = prepare_joint(self._model, block.batch, block.rows, proposals=self._method != "prior", centred=centred)
@@ -114,7 +126,7 @@ def _as_latent(joint: Joint, values: dict[str, Tensor]) -> Tensor:
     return joint.model.noise_for(joint.x, 1, values)[0] if isinstance(joint.model, NoiseModel) else values["z"]
 
 
-def _without_latents(log_likelihood: Tensor, settings: Settings) -> tuple[MarginalLikelihood, Tensor]:
+def _without_latents(log_likelihood: Tensor, settings: Settings) -> tuple[Verdict, Tensor]:
     report = summarize(Weights(log_likelihood.expand(settings.chains, -1)))
     estimate = Estimate(log_likelihood, torch.zeros_like(log_likelihood))
-    return MarginalLikelihood(estimate, report, {}), log_likelihood
+    return lambda: MarginalLikelihood(estimate, report, {}), log_likelihood

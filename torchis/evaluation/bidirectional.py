@@ -72,8 +72,8 @@ def bidirectional(
 
     def both_ways(block: Block) -> tuple[MarginalLikelihood, Tensor]:
         check_model(model, block)
-        part, upper = annealing.run(block, exact=select(latents, slice(block.start, block.start + len(block.empty))))
-        return exact_where(block.empty, replace(part, posterior=None)), upper.masked_fill(block.empty, 0)
+        verdict, upper = annealing.run(block, exact=select(latents, slice(block.start, block.start + len(block.empty))))
+        return exact_where(block.empty, replace(verdict(), posterior=None)), upper.masked_fill(block.empty, 0)
 
     with evaluation(model, seed):
         x, latents = _simulated(model, examples, chunk_size)

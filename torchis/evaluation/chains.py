@@ -13,7 +13,7 @@ from ..core.shapes import align
 from ..core.weights import Weights
 from ..diagnostics.logger import TensorBoardLogger
 from ..kernels.kernel import Kernel, Tuning
-from ..targets.path import Path
+from ..targets.path import Path, State
 
 CHECKED_DRAWS = 4  # of each posterior, which are kept for the checks even if none is asked for
 _PARTING_MOVES = 6  # after resampling, so that the copies of a chain differ
@@ -77,24 +77,32 @@ def run_chains(
     *,
     repeats: int = 1,
     exact: Tensor | None = None,
+    leave: Callable[[State], Tensor | float] = lambda _: 0.0,
 ) -> Chains:
     """Anneal forward and, given an ``exact`` draw for each batch element, back from that too.
 
     Each weight that comes back is the mean of ``repeats`` chains, or of more if each posterior draw is to have a
-    chain of its own.
+    chain of its own. If ``betas`` end below 1, the weights take the last step without a move. If they start above 0,
+    ``leave`` gives the log-weight of the rest of the way back.
     """
     n = settings.chains * max(repeats, math.ceil(settings.posterior_draws / settings.chains))
     run = anneal(path, kernel, betas, tuning_at, path.start(n), logger=settings.logger)
-    chains = Chains.empty(settings, run.log_weights[0], path.initial.event_shape.numel())
-    chains.log_weights[:] = Weights(run.log_weights.unflatten(0, (-1, settings.chains)), validate=False).log_mean
+    log_weights = run.log_weights
+    if betas[-1] < 1:
+        log_weights = (log_weights + (1 - betas[-1]) * run.state.log_ratio).masked_fill(
+            log_weights.isneginf(), -math.inf
+        )
+        betas = [*betas, 1.0]
+    chains = Chains.empty(settings, log_weights[0], path.initial.event_shape.numel())
+    chains.log_weights[:] = Weights(log_weights.unflatten(0, (-1, settings.chains)), validate=False).log_mean
     chains.acceptance[:] = run.trace.acceptance.mean(0)
-    state = run.state.take(equally_weighted(run.log_weights, settings.kept_draws))
+    state = run.state.take(equally_weighted(log_weights, settings.kept_draws))
     for _ in range(_PARTING_MOVES if settings.posterior_draws else 0):
         state = kernel._move(state, path, 1.0, tuning_at(1.0)).state
     chains.draws[:] = path.samples(state).reshape(*state.log_target.shape, -1).mT
     if exact is not None:
         back = anneal(path, kernel, betas[::-1], tuning_at, path.enter(exact.expand(n, *exact.shape)))
-        chains.log_upper[:] = -Weights(back.log_weights).log_mean
+        chains.log_upper[:] = -Weights(back.log_weights + leave(back.state)).log_mean
     return chains
 
 

@@ -15,6 +15,7 @@ from ..core.densities import own_log_prob, sample
 from ..core.weights import Weights
 from ..runtime.precision import has_fast_bfloat16
 from ..runtime.waits import indices_of
+from ..targets.climbing import Places
 from ..targets.path import standard_normal
 from ..targets.whitening import Whitening
 from .by_mode import anneal_by_mode
@@ -34,6 +35,7 @@ _POOR_FIT = 1 / 64
 _MOST_FULL_RANK_DIMENSIONS, _ENTRIES = 4096, 2**20  # such fits are made for so many matrix entries, or one, at a time
 _EVEN_SHARE = 0.7  # spread over many directions, a nonlinearity adds so much of its usual variance to the weights
 _MASS_DRAWS = 32
+_DENSE_GROWTH = 2.0  # less than is usual in widen, since the pilot widens a dense start again
 _LARGEST_GRADIENT_ERROR = 0.1  # the squared error of a whitened gradient, past which it is too coarse to be worth it
 
 _Job = tuple[Tensor, Callable[[Joint, Settings, Tensor | None], Chains]]
@@ -67,7 +69,7 @@ def _from_full_rank(joint: Joint, settings: Settings, exact: Tensor | None) -> C
     modes = encoder_mode(joint)
     fast = _rounded(joint, modes.whitening[:, 0])
     modes = all_modes(fast, modes)
-    nonlinearity = _widen_all(fast, modes, modes.log_mass.isfinite())
+    nonlinearity = _widen_all(fast, modes)
     bent = modes.too_many | ((modes.log_mass.softmax(-1) * nonlinearity).sum(-1) > _BENT)
     return _from_modes(fast, modes, nonlinearity, _near_the_prior(joint, bent), settings, exact)
 
@@ -81,7 +83,7 @@ def _from_low_rank(joint: Joint, misfit: Tensor, settings: Settings, exact: Tens
     standard = Whitening(torch.zeros_like(white[0]), torch.ones_like(white[0]))
     modes = all_modes(joint, Modes(standard[:, None], log_mass[:, None], ~log_mass.isfinite()))
     first = (modes.whitening.mean == 0).all(-1) & (modes.whitening.scale == 1).all(-1)
-    nonlinearity = _widen_all(joint, modes, modes.log_mass.isfinite() & ~first).where(~first, misfit[:, None])
+    nonlinearity = _widen_all(joint, modes, ~first).where(~first, misfit[:, None])
     return _from_modes(joint, modes, nonlinearity, torch.zeros_like(modes.too_many), settings, exact)
 
 
@@ -113,13 +115,18 @@ def _in_parts(joint: Joint, jobs: list[_Job], settings: Settings, exact: Tensor 
     return chains
 
 
-def _widen_all(joint: Joint, modes: Modes, chosen: Tensor) -> Tensor:
-    """Turn each chosen fit into a start, in place. Returns how far from Gaussian each is, ``[batch, modes]``."""
-    place, nonlinearity = chosen.nonzero(as_tuple=True), torch.zeros_like(modes.log_mass)
+def _widen_all(joint: Joint, modes: Modes, chosen: Tensor | None = None) -> Tensor:
+    """Turn each fit, or each ``chosen``, into a start, in place. Returns how far from Gaussian it is, or else 0."""
+    used, nonlinearity = modes.log_mass.isfinite(), torch.zeros_like(modes.log_mass)
+    if chosen is None and used.shape[-1] == 1:  # hardly any is unused, and to look is a wait
+        place: Places = torch.arange(len(used), device=used.device), torch.zeros_like(used[:, 0], dtype=torch.long)
+    else:
+        place = (used if chosen is None else used & chosen).nonzero(as_tuple=True)
     if len(place[0]):
-        starts, nonlinearity[place] = widen(joint[place[0]], modes.whitening[place])
+        options = {"growth": _DENSE_GROWTH} if modes.whitening.dense else {}
+        starts, nonlinearity[place] = widen(joint[place[0]], modes.whitening[place], **options)
         modes.whitening.mean[place], modes.whitening.scale[place] = starts.mean, starts.scale
-    return nonlinearity
+    return nonlinearity.where(used, 0)
 
 
 def _near_the_prior(joint: Joint, bent: Tensor) -> Tensor:
@@ -129,7 +136,7 @@ def _near_the_prior(joint: Joint, bent: Tensor) -> Tensor:
     if a fair number of its draws already land on the posterior, it is not far away.
     """
     prior = joint.prior()
-    if prior is None or joint.coordinates.event_shape.numel() > FEW_DIMENSIONS or not bent.any():
+    if prior is None or joint.coordinates.event_shape.numel() > FEW_DIMENSIONS:
         return torch.zeros_like(bent)
     z = sample(prior, _PRIOR_DRAWS)
     return bent & (Weights(joint.at_samples(z) - own_log_prob(prior, z), validate=False).ess > _NEAR_PRIOR_ESS)

@@ -11,7 +11,7 @@ from ..models.protocol import LatentModel
 from ..runtime.arguments import check_choice, check_count
 from ..runtime.waits import in_one_wait
 from ..targets.checks import float64_notice, unchecked
-from .annealers import ANNEALERS, Annealing
+from .annealers import ANNEALERS, Annealing, Verdict
 from .bound import bound
 from .model_checks import check_model, check_round_off, check_samplers
 from .per_example import MarginalLikelihood, concatenate, exact_where
@@ -45,7 +45,7 @@ def marginal_likelihood(
         method: ``"ais"`` finds each posterior's modes, fits them, and anneals from there. ``"prior"`` is the
             customary protocol: from the prior, on a sigmoid schedule, by HMC. ``"iwae"`` is the k-draw bound.
         stderr: The error for each example that ``"ais"`` sizes its runs to reach. By default it aims between
-            0.05 and 0.09, as low as it can in about the time of the 5,000-draw bound.
+            0.04 and 0.09, as low as it can in about the time of the 5,000-draw bound.
         steps: A fixed number of temperatures instead. For ``"prior"`` it is 1,000 by default.
         chains: For each example. By default 32, or 64 with up to 16 latents; for ``"prior"``, 16.
         k: The number of draws for ``"iwae"``, 5,000 by default.
@@ -76,14 +76,18 @@ def marginal_likelihood(
     annealing = None if method == "iwae" else Annealing(model, method, stderr, steps, chains, draws, checks)
     notices: list[Finding] = []
 
-    def run(block: Block) -> MarginalLikelihood:
+    def run(block: Block, check: Callable[[], None] = lambda: None) -> Verdict:
         logging = None if block.start else logger
-        return bound(model, block, k, draws, logging) if annealing is None else annealing.run(block, logging)[0]
+        if annealing is not None:
+            return annealing.run(block, logging, check=check)[0]
+        in_one_wait(check)
+        result = bound(model, block, k, draws, logging)
+        return lambda: result
 
     def job(block: Block) -> MarginalLikelihood:
         if checks and not block.start:
             notices[:] = check_samplers(model, block, proposals=annealing is None)
-        part = _checked(run, model, block, notices) if checks else _with(run(block), unchecked(block.empty).findings)
+        part = _checked(run, model, block, notices) if checks else _with(run(block)(), unchecked(block.empty).findings)
         return exact_where(block.empty, part if draws else replace(part, posterior=None))
 
     with evaluation(model, seed):
@@ -91,15 +95,14 @@ def marginal_likelihood(
         return concatenate(map_blocks(job, model, x, chunk_size, numbers, progress))
 
 
-def _checked(
-    run: Callable[[Block], MarginalLikelihood], model: Any, block: Block, notices: list[Finding]
-) -> MarginalLikelihood:
+def _checked(run: Callable[..., Verdict], model: Any, block: Block, notices: list[Finding]) -> MarginalLikelihood:
     """The block's result, from a second run in float64 if round-off spoilt the first."""
-    in_one_wait(lambda: check_model(model, block))
-    result = run(block)
-    checked = in_one_wait(lambda: check_round_off(model, block, result.posterior or {}, result.log_evidence.stderr))
+    verdict = run(block, lambda: check_model(model, block))
+    result, checked = in_one_wait(
+        lambda: (made := verdict(), check_round_off(model, block, made.posterior or {}, made.log_evidence.stderr))
+    )
     if checked.needs_float64:
-        return _with(run(replace(block, float64=True)), [*notices, float64_notice(block.empty, "the model")])
+        return _with(run(replace(block, float64=True))(), [*notices, float64_notice(block.empty, "the model")])
     return _with(result, [*notices, *checked.findings])
 
 

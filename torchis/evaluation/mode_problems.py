@@ -6,6 +6,7 @@ its own :math:`q_j`, in its own whitened coordinates. Most examples have one mod
 """
 
 import math
+import weakref
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
@@ -16,7 +17,7 @@ from torch.distributions import Chi2, Distribution, constraints
 from ..approximation.mode_search import Modes
 from ..runtime.operations import gradient_only
 from ..runtime.waits import indices_of
-from ..targets.path import Path, State, blend
+from ..targets.path import Path, State, blend, forgiving
 from ..targets.whitening import Whitening
 from .joint import Joint
 
@@ -63,26 +64,26 @@ class ModeProblems:
     example: Tensor
     mode: Tensor
     shared: int
+    whitening: Whitening  # of each problem's start
 
     @classmethod
     def of(cls, joint: Joint, modes: Modes) -> "ModeProblems":
-        """One for each mode that is in use."""
+        """One for each mode that is in use. Every example has some."""
         used = modes.log_mass.isfinite()
-        several = used.sum(-1, keepdim=True) > 1
-        shared, alone = indices_of(used & several, used & ~several)
+        several, every = used.sum(-1, keepdim=True) > 1, torch.arange(len(used), device=used.device)
+        shared, alone = indices_of(used & several, used & ~several) if used.shape[-1] > 1 else (every[:0], every)
         place = torch.cat([shared, alone])
-        return cls(joint, modes, place // used.shape[-1], place % used.shape[-1], len(shared))
+        example, mode = place // used.shape[-1], place % used.shape[-1]
+        return cls(joint, modes, example, mode, len(shared), modes.whitening[example, mode])
 
     def __len__(self) -> int:
         return len(self.example)
 
     def part(self, index: Tensor, shared: int) -> "ModeProblems":
         """The problems at the rising ``index``, of which so many are ``shared``."""
-        return replace(self, example=self.example[index], mode=self.mode[index], shared=shared)
-
-    @property
-    def whitening(self) -> Whitening:
-        return self.modes.whitening[self.example, self.mode]
+        return ModeProblems(
+            self.joint, self.modes, self.example[index], self.mode[index], shared, self.whitening[index]
+        )
 
 
 class ModePath(Path):
@@ -96,7 +97,8 @@ class ModePath(Path):
     def __init__(self, problems: ModeProblems) -> None:
         self._whitening, self._fast = problems.whitening, problems.joint[problems.example]
         self._exact = replace(self._fast, precision="float32")
-        super().__init__(lambda white: self._target(self._exact, white)[0], Start(self._whitening.mean))
+        path = weakref.proxy(self)  # a cycle would keep each block's fits until Python next collects garbage
+        super().__init__(lambda white: path._target(path._exact, white)[0], Start(self._whitening.mean))
         self._log_det = self._whitening.log_det
         self._several = slice(problems.shared)
         rivals = problems.modes[problems.example[self._several]]
@@ -117,12 +119,23 @@ class ModePath(Path):
         with gradient_only():
             return blend(self.initial.gradient(position), self._target(self._fast, position)[1], beta)
 
+    def log_ratio(self, white: Tensor) -> Tensor:
+        """That of the state at ``white``, without the cost of a gradient."""
+        value = forgiving(self._exact, self._whitening.color(white).contiguous()) + self._log_det
+        if len(self._own):
+            value[:, self._several] += self._log_shares(white)[0].where(self._own, 0).sum(-1)
+        return (value - self.initial.log_prob(white)).masked_fill(value.isneginf(), -math.inf)
+
+    def _log_shares(self, white: Tensor) -> tuple[Tensor, Tensor]:
+        """Of each mode of the shared problems, and the positions in each mode's own coordinates."""
+        seen = self._to_rivals.color(white[:, self._several, None].expand(-1, *self._own.shape, -1))
+        return (self._log_peaks + self.initial.log_prob(seen)).log_softmax(-1), seen
+
     def _target(self, joint: Joint, white: Tensor) -> tuple[Tensor, Tensor]:
         value, gradient = joint.differentiate(self._whitening.color(white).contiguous())
         value, gradient = value + self._log_det, self._whitening.pull(gradient).contiguous()
         if len(self._own):
-            seen = self._to_rivals.color(white[:, self._several, None].expand(-1, *self._own.shape, -1))
-            log_share = (self._log_peaks + self.initial.log_prob(seen)).log_softmax(-1)
+            log_share, seen = self._log_shares(white)
             slopes = (self._own.to(value) - log_share.exp()).unsqueeze(-1) * self.initial.gradient(seen)
             value[:, self._several] += log_share.where(self._own, 0).sum(-1)
             gradient[:, self._several] += self._to_rivals.pull(slopes).sum(-2)

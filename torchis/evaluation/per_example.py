@@ -14,7 +14,7 @@ from ..core.report import Finding, Report
 from ..core.verdict import summarize
 from ..core.weights import Weights
 from ..runtime.arguments import check_values
-from ..runtime.waits import any_of
+from ..runtime.waits import any_of, holds
 from .chains import Chains
 
 # By Markov's inequality, an unbiased estimate of p(x) is this many nats too high at most once in fifty tries.
@@ -80,7 +80,8 @@ def judge(chains: Chains, stderr: float | None) -> MarginalLikelihood:
             where=estimate.stderr.isfinite() & (estimate.stderr > _WORST_ERROR * (stderr or math.inf)),
         ),
     )
-    broken, *found = any_of(~(weights.log < math.inf), *(finding.where for finding in findings))
+    faults = [~(weights.log < math.inf).all(0), *(finding.where for finding in findings)]
+    broken, *found = [False] * len(faults) if holds(~torch.stack(faults)) else any_of(*faults)
     if broken:  # no chain ever moves to such a point
         check_values("target at the initial draws", weights.log, cure="Return -inf where it is zero.")
     return MarginalLikelihood(estimate, replace(summarize(weights), findings=tuple(compress(findings, found))))

@@ -40,7 +40,9 @@ T = TypeVar("T")
 _logger = logging.getLogger("torchis")
 
 _NUMBERS_A_BLOCK = 2**21  # in any one tensor of chains, fits or weights
-_DRAWS_A_CHUNK = 16  # of each example, so that a move of all the chains takes few calls
+# A chunk holds so many draws of each example in a block, so that a move of all the chains takes few calls. It holds
+# half as many while a block is small, where the fixed cost of its fits and checks matters more than its memory.
+_DRAWS_A_CHUNK, _SMALL_BLOCK = 32, 64
 _EXAMPLES_READ, _VALUES_READ = 2**16, 2**24  # at once
 _EXAMPLES_STREAMED = 256  # at once from a stream, whose examples' size is not known beforehand
 _HALF = (torch.float16, torch.bfloat16)
@@ -122,7 +124,8 @@ def map_blocks(
             rows, numbers = in_one_wait(partial(_sizes, model, group, done, limit, numbers_an_example))
             first, end = done, done + count_examples(group)
             while done < end:
-                most = max(min(rows // _DRAWS_A_CHUNK, _NUMBERS_A_BLOCK // numbers), 1)
+                most = max(rows // _DRAWS_A_CHUNK, min(2 * rows // _DRAWS_A_CHUNK, _SMALL_BLOCK))
+                most = max(min(most, _NUMBERS_A_BLOCK // numbers), 1)
                 size = math.ceil((end - done) / math.ceil((end - done) / most))
                 batch = select(group, slice(done - first, done - first + size))
                 if done:

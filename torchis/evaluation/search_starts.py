@@ -72,13 +72,22 @@ def all_modes(joint: Joint, modes: Modes) -> Modes:
         starts = draws.mean(0) + torch.cat([away, -away])
         if d <= FEW_DIMENSIONS:
             starts[::4] = _positions(part, part.proposal(), len(starts[::4]))
-            return starts
-        away = _NEARBY * torch.randn_like(starts[:_NEARBY_PAIRS])
-        return torch.cat([starts, known.main.color(torch.cat([away, -away]))])
+        else:
+            away = _NEARBY * torch.randn_like(starts[:_NEARBY_PAIRS])
+            starts = torch.cat([starts, known.main.color(torch.cat([away, -away]))])
+        return starts if prior is not None else torch.cat([starts, _mirrored(part, draws[-pairs:])])
 
     search = Search(_MOST_MODES, depth, *(() if d <= FEW_DIMENSIONS else (_RIDGE_HEIGHT, _PATIENCE)))
     climbs = 2 * (pairs if d <= FEW_DIMENSIONS else pairs + _NEARBY_PAIRS) * len(joint)
     return find_modes(joint, modes, draw_starts, search._replace(slack=_UNSEEN_STEPS * climbs))
+
+
+def _mirrored(joint: Joint, draws: Tensor) -> Tensor:
+    """Opposite pairs of the encoder's ``draws`` with random signs, which stand in for draws of an unknown prior."""
+    plain = draws if joint.whitening is None else joint.whitening.color(draws)
+    plain = plain * torch.randn_like(plain).sign()
+    pairs = torch.cat([plain, -plain])
+    return pairs if joint.whitening is None else joint.whitening.whiten(pairs)
 
 
 def _positions(joint: Joint, distribution: Distribution, n: int) -> Tensor:
