@@ -68,7 +68,7 @@ class Annealing:
         block: Block,
         logger: TensorBoardLogger | None = None,
         exact: dict[str, Tensor] | None = None,
-        check: Callable[[], None] = lambda: None,
+        check: Callable[[], object] = lambda: None,
     ) -> tuple[Verdict, Tensor]:
         """The result and, given an ``exact`` posterior draw of each site, the estimate from annealing back.
 

@@ -123,8 +123,8 @@ def _widen_all(joint: Joint, modes: Modes, chosen: Tensor | None = None) -> Tens
     else:
         place = (used if chosen is None else used & chosen).nonzero(as_tuple=True)
     if len(place[0]):
-        options = {"growth": _DENSE_GROWTH} if modes.whitening.dense else {}
-        starts, nonlinearity[place] = widen(joint[place[0]], modes.whitening[place], **options)
+        widened = partial(widen, growth=_DENSE_GROWTH) if modes.whitening.dense else widen
+        starts, nonlinearity[place] = widened(joint[place[0]], modes.whitening[place])
         modes.whitening.mean[place], modes.whitening.scale[place] = starts.mean, starts.scale
     return nonlinearity.where(used, 0)
 
