@@ -12,7 +12,7 @@ from .recentring import LONGEST_STEP, Forecast
 # Where no other reason is given, these were chosen by trial on half of the reference model's images, the models of
 # experiments/studies and the cases of tests/evaluation.
 # A forecast can miss a rare, deep place, above all in few dimensions, or a wide direction that a low rank left out.
-_LEAST_STEPS, _LEAST_STEPS_IN_FEW_DIMENSIONS, _LEAST_STEPS_FROM_LOW_RANK, _MOST_STEPS = 8, 16, 12, 20_000
+_LEAST_STEPS, _LEAST_STEPS_IN_FEW_DIMENSIONS, _LEAST_STEPS_FROM_LOW_RANK, _MOST_STEPS = 8, 16, 16, 20_000
 _FEWEST_DIMENSIONS = 4
 _MAIN_SHARE = 0.7  # of a posterior's mass. A mode with less may take half the steps,
 _LEAST_GROUP = 16  # if there are enough such modes to repay the fixed cost of a batch.
@@ -23,6 +23,9 @@ _MOST_SUBSTEPS = 4
 # The variance of the candidates' log-weights sets where the moves take over. They always have the last stretch, since
 # only they reach a ridge that lies beyond the start's tails.
 _CANDIDATE_SPREAD, _LATEST_START = 1.0, 0.65
+# A fit of low rank leaves wide directions out, which candidates do not reach. From a late start, the errors on the
+# reference ladder were nearly half as large again as those stated, so there the moves go almost the whole way.
+_LATEST_START_FROM_LOW_RANK = 0.05
 _WIDEST_SPREAD = 3.0  # past this the weights' tail is too heavy for its variance to say what error a sample has
 _PAIR_COST = 1.15  # in gradients, of a pair of candidates
 _MOST_PAIRS, _SPARE_PAIRS = 2.0, 0.5  # for each step, and for each of a run that is longer than the forecast asks
@@ -31,7 +34,7 @@ _LAST_STRETCH = 1.2  # how much harder it is than the rest of the path
 # So many, and the fit, take somewhat less time than 5,000 draws for the bound.
 _DEFAULT_ERRORS = 0.09, 0.04
 _AFFORDABLE = {"float32": 1800, "bfloat16": 2200}
-_LOW_RANK_SHARE = 0.6  # of those, that is left after a fit of low rank
+_LOW_RANK_SHARE = 0.65  # of those, that is left after a fit of low rank
 # From a fit of low rank, the ladders of experiments/studies had about half the forecast variance. So a run of over
 # twice the affordable gradients is shortened, by up to half.
 _LONG_RUN, _LOW_RANK_RELIEF = 2.0, 0.5
@@ -64,7 +67,8 @@ def allot(problems: ModeProblems, forecast: Forecast, share: Tensor, settings: S
     divergence = forecast.divergence.nan_to_num(_HARDEST, hardest)
     divergence = divergence.clamp(Start(problems.whitening.mean).divergence_from_gaussian, hardest)
     substeps = (LONGEST_STEP / forecast.step_size.median()).round().clamp(1, _MOST_SUBSTEPS)
-    beta = (_CANDIDATE_SPREAD / (part * divergence.square()).sum().sqrt()).sqrt().clamp(max=_LATEST_START)
+    latest = _LATEST_START if joint.whitening is None else _LATEST_START_FROM_LOW_RANK
+    beta = (_CANDIDATE_SPREAD / (part * divergence.square()).sum().sqrt()).sqrt().clamp(max=latest)
     # A chain's weight has variance drawing / pairs + moving / steps. The first is that of log-normal weights. The
     # second is the divergence that is left, times the moves that a chain takes to forget where it was. That time is
     # about 1 for a Gaussian, and grows in step with the divergence.
