@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..annealing.chain_verdict import judge_weights
-from ..core.estimate import Estimate, log_mean_estimate
+from ..core.estimate import Estimate
 from ..core.report import Report
 from ..core.weights import Weights
 from ..targets.budget import Budget
@@ -42,7 +42,7 @@ class Answer:
     @staticmethod
     def of(method: str, draws: Draws, stderr: float, *, confirmed: bool = False, fitted: bool = False) -> "Answer":
         """Judged for an error of ``stderr``. If ``confirmed``, only a large heavy tail is a finding."""
-        log_evidence = log_mean_estimate(draws.weights)
+        log_evidence = draws.log_evidence
         report = judge_weights(draws.weights, log_evidence, wanted=stderr)
         if confirmed:
             large = report.max_weight > _MATERIAL * stderr
