@@ -1,17 +1,15 @@
 """The table of Burda, Grosse and Salakhutdinov (2016): k = 1, 5 and 50, with one and two stochastic layers.
 
-    python -m experiments.papers.paper_table [--data mnist] [--minutes 20] [--layers 1 2] [--k 1 5 50] [--out DIR]
+    python -m experiments.papers.paper_table [--data mnist] [--layers 1 2] [--k 1 5 50] [--epochs N] [--out DIR]
 
 Each cell is a run of `torchis train` on configs/mnist.yaml or configs/mnist_two_layer.yaml, with never more than k
-draws, for as many epochs as a short timing says will fit the budget. Run it again to go on after a stop, or to print
-the table. Processes that take different cells may share --out.
+draws. Run it again to go on after a stop, or to print the table. Processes that take different cells may share --out.
 """
 
 import argparse
 import contextlib
 import json
 import sys
-import tempfile
 from itertools import product
 from pathlib import Path
 
@@ -31,22 +29,23 @@ PUBLISHED_BOUND = {(1, 1): 86.76, (1, 5): 85.54, (1, 50): 84.78, (2, 1): 85.33, 
 PUBLISHED_UNITS = {(1, 1): 19, (1, 5): 22, (1, 50): 25}
 
 
+def config_path(layers):
+    return Path(__file__).parents[2] / "configs" / CONFIGS[layers]
+
+
+def training_settings(layers):
+    return yaml.safe_load(config_path(layers).read_text())["training"]
+
+
 def train(folder, data, layers, k, epochs):
     """Train or go on, and return the seconds that it has taken in all."""
-    config = Path(__file__).parents[2] / "configs" / CONFIGS[layers]
-    draws = [[share, min(count, k)] for share, count in yaml.safe_load(config.read_text())["training"]["k_schedule"]]
-    flags = {"config": config, "out": folder, "data": data, "epochs": epochs, "objective.k": k}
+    draws = [[share, min(count, k)] for share, count in training_settings(layers)["k_schedule"]]
+    flags = {"config": config_path(layers), "out": folder, "data": data, "epochs": epochs, "objective.k": k}
     flags |= {"training.k_schedule": draws, "training.compile": "true"}
     with contextlib.redirect_stdout(sys.stderr):
         if status := cli.main(["train", "--resume", *(f"--{name}={value}" for name, value in flags.items())]):
             sys.exit(status)
     return Checkpoint.load(RunFolder(folder).checkpoint).position.seconds
-
-
-def epochs_that_fit(minutes, *cell):
-    with tempfile.TemporaryDirectory() as folder:
-        train(Path(folder, "compiling"), *cell, epochs=1)
-        return max(round(60 * minutes / train(Path(folder, "timed"), *cell, epochs=2) * 2), 1)
 
 
 def remembered(path, compute):
@@ -79,18 +78,17 @@ def score(folder, data):
     }
 
 
-def run_cell(folder, minutes, data, layers, k):
+def run_cell(folder, data, layers, k, epochs):
     folder.mkdir(parents=True, exist_ok=True)
-    epochs = remembered(folder / "epochs.json", lambda: epochs_that_fit(minutes, data, layers, k))
     seconds = remembered(folder / "seconds.json", lambda: train(folder / "run", data, layers, k, epochs))
     scores = remembered(folder / "scores.json", lambda: score(folder / "run", data))
-    return scores | {"epochs": epochs, "minutes": seconds / 60}
+    return scores | {"minutes": seconds / 60}
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--data", default="mnist", help="by name or as a folder; the published figures are MNIST's")
-    parser.add_argument("--minutes", type=float, default=20)
+    parser.add_argument("--epochs", type=int, help="by default, those of the config")
     parser.add_argument("--layers", type=int, nargs="+", choices=list(CONFIGS), default=list(CONFIGS))
     parser.add_argument("--k", type=int, nargs="+", default=[1, 5, 50])
     parser.add_argument("--out", type=Path, default=Path(__file__).parents[1] / "out" / "paper_table")
@@ -99,11 +97,12 @@ def main():
     print("| Layers | k | Epochs | Minutes | Bound | Published | By AIS | Reliable | Active units | Published |")
     print("|---" * 10 + "|")
     for layers, k in product(args.layers, args.k):
-        folder = args.out / f"{Path(args.data).name}-layers{layers}-k{k}-minutes{args.minutes:g}"
-        cell = run_cell(folder, args.minutes, args.data, layers, k)
+        epochs = args.epochs or training_settings(layers)["epochs"]
+        folder = args.out / f"{Path(args.data).name}-layers{layers}-k{k}-epochs{epochs}"
+        cell = run_cell(folder, args.data, layers, k, epochs)
         published = f"{PUBLISHED_BOUND[layers, k]:.2f}" if (layers, k) in PUBLISHED_BOUND else ""
         print(
-            f"| {layers} | {k} | {cell['epochs']} | {cell['minutes']:.0f} "
+            f"| {layers} | {k} | {epochs} | {cell['minutes']:.0f} "
             f"| {cell['bound']:.2f} ± {cell['bound_stderr']:.2f} | {published} "
             f"| {cell['bound'] - cell['gap']:.2f} ± {cell['gap_stderr']:.2f} | {cell['reliable']:.1%} "
             f"| {' + '.join(map(str, cell['units']))} | {PUBLISHED_UNITS.get((layers, k), '')} |",
