@@ -1,4 +1,4 @@
-"""Targets on which an earlier planner was wrong or gave up: aliases, ridges, phase transitions, tiny supports.
+"""Targets that mislead simple methods: aliases, ridges, phase transitions, tiny supports.
 
 Each entry of ``CASES`` builds a :class:`Case` in torch's default dtype, with an answer computed in float64.
 """

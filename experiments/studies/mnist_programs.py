@@ -52,7 +52,7 @@ def relu_gaussian(latent, noise):
     return tis.VAE(Perceptron(784, 2 * latent, gaussian), decoder, Independent(Normal(torch.zeros(latent), 1.0), 1))
 
 
-# Each model, and its epochs of training. The last two were not looked at while the evaluator was tuned.
+# Each model, and its epochs of training.
 MODELS = {
     "dense-relu": (lambda: DenseLadder((8, 16, 32), 128, nn.ReLU), 4),
     "dense-deep": (lambda: DenseLadder((4, 8, 16, 32, 64, 64), 96, nn.SiLU), 4),

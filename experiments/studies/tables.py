@@ -1,6 +1,6 @@
 """Imputation and the ranking of outliers on three public tables, beside scikit-learn, all on default settings.
 
-    TORCHIS_TEST_DATA=../shared python -m experiments.studies.tables [TABLE...]
+    TORCHIS_TEST_DATA=FOLDER python -m experiments.studies.tables [TABLE...]
 
 Each method sees one table and nothing else: a fifth of its cells hidden at random, or its larger class together with
 a tenth as many rows of the other. The defaults of torchis were not chosen on these tables.

@@ -44,11 +44,11 @@ def waits(model, x, **options):
     return operations.waits + copies.waits
 
 
-@pytest.mark.parametrize(("latent", "released"), [(50, 242), (3, 144)])  # the same count, for release cee0560
-def test_a_default_evaluation_waits_a_tenth_as_often_as_the_first_release(latent, released):
+@pytest.mark.parametrize(("latent", "most"), [(50, 24), (3, 14)])
+def test_a_default_evaluation_seldom_waits(latent, most):
     torch.manual_seed(0)
     model, x = tis.VAE.mlp(784, latent), torch.rand(10, 784).bernoulli()
-    assert 0 < waits(model, x) <= released / 10
+    assert 0 < waits(model, x) <= most
 
 
 def test_no_tensor_of_a_block_is_left_to_the_garbage_collector():

@@ -45,7 +45,7 @@ def marginal_likelihood(
         method: ``"ais"`` finds each posterior's modes, fits them, and anneals from there. ``"prior"`` is the
             customary protocol: from the prior, on a sigmoid schedule, by HMC. ``"iwae"`` is the k-draw bound.
         stderr: The error for each example that ``"ais"`` sizes its runs to reach. By default it aims between
-            0.04 and 0.09, as low as it can in about the time of the 5,000-draw bound.
+            0.04 and 0.09 (0.13 with over 96 latents), as low as it can in about the time of the 5,000-draw bound.
         steps: A fixed number of temperatures instead. For ``"prior"`` it is 1,000 by default.
         chains: For each example. By default 32, or 64 with up to 16 latents; for ``"prior"``, 16.
         k: The number of draws for ``"iwae"``, 5,000 by default.

@@ -117,7 +117,7 @@ class EvaluationConfig:
     )
     methods: list[Method] = option(["iwae", "ais"], "the k-draw bound, AIS, or both")
     k: int = option(5000, "draws in the bound")
-    stderr: float | None = option(None, "the error in nats that AIS aims at for each example (default: 0.05 to 0.09)")
+    stderr: float | None = option(None, "the error in nats that AIS aims at for each example (default: 0.04 to 0.09)")
     steps: int | None = option(None, "a fixed number of annealing steps instead")
     chains: int | None = option(None, "annealing chains for each example")
     chunk_size: int | None = option(None, "lower it to use less memory")
