@@ -22,10 +22,7 @@ MISFIT = 3.0  # nats, and a tenth more for each dimension, by which a density ma
 _STARTS, _MORE_STARTS = 32, 128  # of each of four kinds in a round, while one mode is known, and once there are more
 _LEAST_REACH = 0.25  # of the climbs, however low the effort
 _FIRST_STEPS, _ATTEMPTS, _RADII = 4, 6, (0.02, 1.0)  # each further attempt at the first mode takes twice the steps
-_DEPTH, _DEPTH_A_DIMENSION = (
-    15.0,
-    2.0,
-)  # nats under the main mode; tempering finds a lower, wider one
+_DEPTH, _DEPTH_A_DIMENSION = 15.0, 2.0  # nats under the main mode; tempering finds a lower, wider one
 _MOST_MODES, _FEWEST_MODES, _MODE_NUMBERS, _MOST_MISSES = 96, 8, 2048, 4
 # In these dimensions, the skew of a concave target adds up to a heavy tail of weights unless its fit is widened.
 _WIDENED, _PAIRS_A_DIMENSION = range(FEW_DIMENSIONS, DENSE_DIMENSIONS + 1), 6
