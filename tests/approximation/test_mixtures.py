@@ -22,10 +22,11 @@ def test_a_student_mixture_draws_from_the_density_that_torch_gives_it(batch, cou
     torch.testing.assert_close(x.var(0), plain.variance, rtol=0.25, atol=0)
 
 
-def test_splitting_and_em_recover_two_clusters():
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])  # of the weights: a NumPy target gives the second
+def test_splitting_and_em_recover_two_clusters(dtype):
     x = torch.cat([torch.randn(3000, 2) * 0.5 + torch.tensor([4.0, 4]), torch.randn(1000, 2) - 4])
-    zeros, fit = torch.zeros(4000), StudentMixture.single(Whitening(torch.zeros(2), torch.ones(2)), 100.0)
-    fit = split(fit_to_draws(fit, x, zeros), x, zeros, x[:, 0], zeros, 1)
+    zeros, fit = torch.zeros(4000, dtype=dtype), StudentMixture.single(Whitening(torch.zeros(2), torch.ones(2)), 100.0)
+    fit = split(fit_to_draws(fit, x, zeros), x, zeros, x[:, 0].to(dtype), zeros, 1)
     for _ in range(4):
         fit = fit_to_draws(fit, x, zeros)
     order = fit.whitening.mean[:, 0].argsort()

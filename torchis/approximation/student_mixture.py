@@ -154,7 +154,7 @@ def split(
     lower points, which follows a funnel or parts a spike from its slab.
     """
     white, membership, say = _memberships(components, position)
-    owned = log_weights.softmax(0).unsqueeze(-1) * membership
+    owned = log_weights.softmax(0).unsqueeze(-1).to(white) * membership
     need = (owned * (misfit - nanmedian(misfit)).clamp(max=_WORST_MISFIT).exp().unsqueeze(-1)).sum(0)
     parents = (need * torch.rand_like(need)).topk(count, -1).indices
     mean, scale = components.whitening.mean, components.whitening.scale
