@@ -135,3 +135,17 @@ def test_overflow_in_a_vague_prior_is_zero_density():
 
     values = ModelTarget(model)(torch.tensor([[500.0, 0], [-500, 0], [0, -200], [0, 200], [0, 0]]))
     assert values[:4].isneginf().all() and values[4].isfinite()
+
+
+@pytest.mark.parametrize("form", ["entries", "event", "factor"])
+def test_chunks_shrink_with_the_data_however_it_is_summed(form):
+    y = torch.randn(100_000)
+
+    def model():
+        likelihood = dist.Normal(pyro.sample("mean", dist.Normal(0.0, 1.0)).expand(len(y)), 1.0)
+        if form == "factor":
+            pyro.factor("y", likelihood.log_prob(y).sum())
+        else:
+            pyro.sample("y", likelihood.to_event(1 if form == "event" else 0), obs=y)
+
+    assert 16 <= ModelTarget(model).chunk_size <= 64

@@ -7,9 +7,13 @@ import torch
 from ..core.report import Finding
 from ..runtime.arguments import check_count
 from ..runtime.progress import progress_bar
+from ..targets.budget import work_of
 from .layouts import Layout, Mapped, Outcome, Plated, Program, Tensors, join
 
 _ENTRIES_PER_CHUNK = 2**20
+# An entry of a log density takes about so many numbers to compute. A program that takes more, as in a network or in a
+# sum over an event or inside a factor, counts as having more entries.
+_NUMBERS_PER_ENTRY = 16
 _MOST_DRAWS_PER_CHUNK = 2**15
 _DRAWS_PER_LOOP_CHUNK = 200
 
@@ -30,12 +34,13 @@ class Runner:
         plates: bool = True,
         quiet: bool = False,
     ) -> None:
-        probe = Layout()
-        single = program(probe, example or {})
+        probe, first = Layout(), list[Outcome]()
+        allocated = work_of(lambda: first.append(program(probe, example or {})), views=False)
         self.program = program
-        self.layouts = [Mapped(), *([Plated(single, probe.depth)] if plates else [])]
+        self.layouts = [Mapped(), *([Plated(first[0], probe.depth)] if plates else [])]
         self.failures: list[str] = []
-        fitting = min(max(_ENTRIES_PER_CHUNK // max(probe.size, 1), 16), _MOST_DRAWS_PER_CHUNK)
+        entries = max(probe.size, allocated // _NUMBERS_PER_ENTRY, 1)
+        fitting = min(max(_ENTRIES_PER_CHUNK // entries, 16), _MOST_DRAWS_PER_CHUNK)
         self.chunk_size = fitting if chunk_size is None else check_count("chunk_size", chunk_size)
         self._warned = quiet
         self._checked: Layout | None = None

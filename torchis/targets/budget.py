@@ -49,9 +49,12 @@ class Budget:
         self.on_spend(evaluations)
 
 
-def work_of(job: Callable[[], object]) -> int:
-    """How many numbers torch's operations return while ``job`` runs: a measure of its time that repeats exactly."""
-    with _Counter(views=True) as counter:
+def work_of(job: Callable[[], object], *, views: bool = True) -> int:
+    """How many numbers torch's operations return while ``job`` runs: a measure of its time that repeats exactly.
+
+    Without ``views``, it is a measure of the memory that the job allocates.
+    """
+    with _Counter(views) as counter:
         job()
     return counter.numbers
 
