@@ -43,7 +43,7 @@ _NUMBERS_A_BLOCK = 2**21  # in any one tensor of chains, fits or weights
 # A chunk holds so many draws of each example in a block, so that a move of all the chains takes few calls. It holds
 # half as many while a block is small, where the fixed cost of its fits and checks matters more than its memory.
 _DRAWS_A_CHUNK, _SMALL_BLOCK = 32, 64
-_EXAMPLES_READ, _VALUES_READ = 2**16, 2**24  # at once
+_EXAMPLES_READ, _VALUES_READ = 2**16, 2**22  # at once; with the next group and the checks, about five times as many
 _EXAMPLES_STREAMED = 256  # at once from a stream, whose examples' size is not known beforehand
 _HALF = (torch.float16, torch.bfloat16)
 
