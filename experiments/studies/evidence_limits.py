@@ -1,8 +1,9 @@
 """Where `evidence` goes wrong yet says reliable, and the memory that it takes on a long table.
 
-    python -m experiments.studies.evidence_limits [--seeds 6] [peaks] [funnels] [memory]
+    python -m experiments.studies.evidence_limits [--seeds 6] [memory] [peaks] [thrifty]
 
-The funnels have their gradients removed, and so take the thrifty path. Each figure of memory has a process of its own.
+The last runs two funnels and a search for a period with their gradients removed. Each figure of memory has a process
+of its own.
 """
 
 import argparse
@@ -34,10 +35,11 @@ def peaks(seeds):
         )
 
 
-def funnels(seeds):
-    for name, case in {"eight schools": targets.hierarchy(), "Neal's funnel": targets.funnel()}.items():
+def thrifty(seeds):
+    cases = {"eight schools": targets.hierarchy(), "Neal's funnel": targets.funnel(), "aliases": hard_targets.aliases()}
+    for name, case in cases.items():
         for seed in range(seeds):
-            result = tis.evidence(tis.numpy_target(on_arrays(case.target)), case.initial, seed=seed)
+            result = tis.evidence(without_gradient(case), case.initial, seed=seed)
             error = float(result.log_evidence.value) - case.log_evidence
             print(
                 f"{name}: {result.evaluations:,} calls, error {error:+.3f}, "
@@ -46,8 +48,12 @@ def funnels(seeds):
             )
 
 
-def on_arrays(target):
-    return lambda x: target(torch.from_numpy(x).float()).numpy()
+def without_gradient(case):
+    def log_likelihood(draws):
+        x = torch.from_numpy(draws).float()
+        return (case.target(x) - case.initial.log_prob(x)).numpy()
+
+    return tis.numpy_target(log_likelihood, prior=case.initial)
 
 
 def regression_peak(with_pyro):
@@ -78,7 +84,7 @@ def memory(_):
 
 
 def main():
-    studies = {"memory": memory, "peaks": peaks, "funnels": funnels}
+    studies = {"memory": memory, "peaks": peaks, "thrifty": thrifty}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("studies", nargs="*", help=f"some of {', '.join(studies)}; by default all")
     parser.add_argument("--seeds", type=int, default=6)
