@@ -24,6 +24,7 @@ from ..runtime.progress import progress_bar
 from ..runtime.seeds import seeded
 from ..runtime.torch_modes import evaluating, sampling_mode
 from ..targets.coordinates import Coordinates, domain, mappable
+from .dropped_mass import HeaviestDraws
 from .plain import importance_sample
 from .scored_draws import matched, weigh
 
@@ -68,7 +69,8 @@ def adaptive_importance_sample(
     Each round draws from the present proposal and raises the weighted likelihood :math:`\sum_i W_i \log q(x_i)`,
     which favours proposals that cover the target. While the weights are poor they are tempered, so the proposal
     travels by safe steps. The pilot draws are thrown away, and the estimate of Z is unbiased. No gradient of the
-    target is needed. A mode that ``initial`` never reaches stays unseen.
+    target is needed. A mode that ``initial`` never reaches stays unseen. If the fit drops one that the pilots
+    did reach, the report has the finding ``missed_peak``.
 
     Args:
         initial: A distribution, or a module that returns one.
@@ -97,9 +99,11 @@ def adaptive_importance_sample(
             if pilot_size is None:
                 pilot_size = _BATCH if by_gradient else max(_LEAST_PILOT, _PER_DIMENSION * start.event_shape.numel())
             check_count("pilot_size", pilot_size, least=10)
+            heaviest = HeaviestDraws()
 
             def pilot(distribution: Distribution) -> tuple[Tensor, Weights, bool]:
                 draws, log_weights = weigh(target, distribution, pilot_size, support, chunk_size)
+                heaviest.add(draws, log_weights)
                 bar.update()
                 return draws.samples, *_tempered(log_weights)
 
@@ -113,7 +117,9 @@ def adaptive_importance_sample(
         s = importance_sample(
             target, proposal, n, support=support, chunk_size=chunk_size, checks=checks, progress=progress
         )
-    return AdaptedSamples(s.samples, s.weights, s.log_evidence, s.report, proposal=proposal)
+        with sampling_mode():
+            report = s.report.with_findings(*heaviest.findings(matched(proposal, target), s))
+    return AdaptedSamples(s.samples, s.weights, s.log_evidence, report, proposal=proposal)
 
 
 def _tempered(log_weights: Tensor) -> tuple[Weights, bool]:
