@@ -243,3 +243,10 @@ def test_the_bidirectional_gap_shows_a_missed_mode(monkeypatch):
     assert "wide_gap" in findings
     assert findings["missed_mode"].where[result.upper - result.lower > 3].all()
     assert not findings["missed_mode"].where[result.upper - result.lower < 0.5].any()
+
+
+@pytest.mark.parametrize("latent", [2, 120])  # a fit of full rank, and one of low rank
+def test_a_float32_model_whose_density_is_float64(latent):
+    noise, x = torch.ones(latent, dtype=torch.float64), torch.randn(8, latent)
+    model = tis.VAE(None, lambda z: torch.distributions.Independent(Normal(z, noise), 1), cases.standard(latent))
+    assert_close_to(tis.marginal_likelihood(model, x), Normal(0.0, math.sqrt(2)).log_prob(x).sum(-1))

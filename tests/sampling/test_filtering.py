@@ -149,3 +149,11 @@ def test_a_seed_repeats_the_run():
     first, second = (particle_filter(Normal(0.0, 1.0), walk, walk, [1.0, 2.0], seed=1) for _ in range(2))
     assert torch.equal(first.samples, second.samples) and torch.equal(state, torch.get_rng_state())
     assert isinstance(first.resample(10), tis.WeightedSamples)
+
+
+@pytest.mark.parametrize("dtype", [torch.bool, torch.long])
+@pytest.mark.parametrize("emission", [walk, lambda z, t: torch.distributions.Bernoulli(logits=z)])
+def test_bits_of_any_dtype_are_observed_as_floats_would_be(dtype, emission):
+    bits = torch.tensor([1.0, 0.0, 1.0])
+    ours, floats = (particle_filter(Normal(0.0, 1.0), walk, emission, x, seed=0) for x in (bits.to(dtype), bits))
+    torch.testing.assert_close(ours.log_evidence.value, floats.log_evidence.value)

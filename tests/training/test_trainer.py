@@ -292,3 +292,9 @@ def test_on_a_gpu_it_learns_and_its_checkpoint_resumes_on_a_cpu(tmp_path, precis
     history = trainer.fit(x, epochs=100, validation=x)
     assert history.validation_bound[100] > history.validation_bound[1] + 0.5
     assert tis.Trainer(small_vae(), tis.IWAE(12), **options).fit(x, epochs=101, resume=True).steps == 101
+
+
+def test_inference_mode_is_named_as_the_cause():
+    trainer = tis.Trainer(small_vae(), tis.IWAE(k=2))
+    with torch.inference_mode(), pytest.raises(RuntimeError, match="inference_mode"):
+        trainer.fit(PIXELS, epochs=1)

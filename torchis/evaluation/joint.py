@@ -123,7 +123,9 @@ class Joint:
             with fast_math(self.precision) if draws * examples >= _FEW_ROWS else nullcontext():
                 values = self.model(x, z if isinstance(self.model, NoiseModel) else z.clone())  # it may write in place
         check_density_shape("model(x, z)", values, z.shape, len(self.coordinates.event_shape))
-        return as_float_tensor(values if values.shape == (draws, examples) else values[:draws, :examples])
+        values = as_float_tensor(values if values.shape == (draws, examples) else values[:draws, :examples])
+        # One constant from NumPy makes a float32 model's density float64, and the fits need a single dtype.
+        return values.to(z.dtype) if z.dtype in (torch.float32, torch.float64) else values
 
     def __call__(self, position: Tensor) -> Tensor:
         """The same as a density on flat, unconstrained vectors ``[n, batch, d]``."""

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
+from torch.distributions import Bernoulli, Distribution
 
-from ..core.densities import as_distribution, check_density_shape, log_prob
+from ..core.densities import as_distribution, base_of, check_density_shape, log_prob
 from ..core.marginals import marginal_log_prob
 from ..core.shapes import align
 from ..core.weights import as_tensor
@@ -48,6 +48,7 @@ class StateSpace:
     ) -> "StateSpace":
         """The model, with 0 for each missing observation that is not a number."""
         observations = as_tensor(observations)
+        observations = observations.long() if observations.dtype == torch.bool else observations
         if observations.ndim == 0 or not len(observations):
             raise ValueError(
                 f"observations has shape {list(observations.shape)}; expected at least one step, time first."
@@ -92,6 +93,8 @@ class StateSpace:
                 f"an observation has shape {list(x.shape)}, but emission has event shape {list(emitted.event_shape)}. "
                 "Give observations the shape [steps, *batch, *event]."
             )
+        if isinstance(base := base_of(emitted), Bernoulli):  # which takes its bits as floats alone
+            x = x.to(base.logits.dtype)
         values = marginal_log_prob(emitted, x, self.mask[t]) if self.by_entry else log_prob(emitted, x)
         check_density_shape("emission", values, batch, 0)
         return values if self.by_entry else torch.where(self.mask[t], values, 0)

@@ -123,6 +123,8 @@ class Trainer(TrainerSettings):
             ValueError: If the loss or a gradient turns NaN. The checkpoint then holds the last good state saved.
         """
         check_count("epochs", epochs)
+        if torch.is_inference_mode_enabled():
+            raise RuntimeError("fit needs gradients, which torch.inference_mode() forbids. Call it outside that block.")
         whole = isinstance(self.model, Program)
         batches = Batches(data, self.batch_size, shuffle=True, whole=whole)
         held_out = None if validation is None else Batches(validation, self.batch_size, shuffle=False, whole=whole)
