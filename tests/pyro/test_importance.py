@@ -352,3 +352,10 @@ def test_a_guide_that_mixes_disjoint_supports_is_too_narrow():
         lambda: pyro.sample("z", dist.Normal(0.0, 1.0)), lambda: pyro.sample("z", two_intervals()), 100
     )
     assert "narrow_support" in [finding.code for finding in s.report.findings]
+
+
+def test_a_run_of_many_chunks_hands_freed_memory_back(monkeypatch):
+    calls = []
+    monkeypatch.setattr("torchis.pyro.runner.release_freed_memory", lambda: calls.append(None))
+    tis.pyro.importance_sample(lambda: pyro.sample("z", dist.Normal(0.0, 1.0)), None, 400, chunk_size=10)
+    assert len(calls) >= 5

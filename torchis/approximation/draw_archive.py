@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..core.shapes import fill_from_chunks
 from ..core.weights import Weights
 from .student_mixture import StudentMixture
 
@@ -105,7 +106,7 @@ class Archive:
 def log_mixture(mixture: StudentMixture, position: Tensor) -> Tensor:
     """The mixture's log density, in bounded memory."""
     rows = max(_BLOCK // mixture.whitening.mean.numel(), 1)
-    return torch.cat([mixture.log_parts(block).logsumexp(-1) for block in position.split(rows)])
+    return fill_from_chunks((mixture.log_parts(block).logsumexp(-1) for block in position.split(rows)), len(position))
 
 
 def _ratio(log_top: Tensor, log_bottom: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ from torch.distributions import Categorical, Chi2, Distribution, Independent, Mi
 from ..core.medians import nanmedian
 from ..core.resampling import take
 from ..core.reweighting import exponent_for_ess
-from ..core.shapes import join_chunks
+from ..core.shapes import fill_from_chunks
 from ..core.weights import Weights
 from ..proposals.em import fit_mixture
 from ..proposals.student import MultivariateStudentT
@@ -102,11 +102,13 @@ class _LargeMixture(MixtureSameFamily):
         assert isinstance(parts, MultivariateStudentT)
         if x.ndim != log_share.ndim + 1:
             return (parts.log_prob(x.unsqueeze(-2)) + log_share).logsumexp(-1)
-        whitening, results = Whitening(parts.loc, parts.scale_tril), []
-        for block in x.split(max(_BLOCK // (log_share.numel() * x.shape[-1]), 1)):
+        whitening = Whitening(parts.loc, parts.scale_tril)
+
+        def score(block: Tensor) -> Tensor:
             distance = whitening.whiten(block.unsqueeze(-2)).square().sum(-1)
-            results.append((parts._log_prob_at(distance) + log_share).logsumexp(-1))
-        return join_chunks(results)
+            return (parts._log_prob_at(distance) + log_share).logsumexp(-1)
+
+        return fill_from_chunks(map(score, x.split(max(_BLOCK // (log_share.numel() * x.shape[-1]), 1))), len(x))
 
 
 def fit_components(particles: Tensor, count: int, df: float) -> StudentMixture:

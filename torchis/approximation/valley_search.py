@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..core.shapes import fill_from_chunks
 from ..targets.whitening import Whitening
 from .draw_archive import Archive, log_mixture
 from .student_mixture import StudentMixture
@@ -106,15 +107,17 @@ def _nearest_higher(white: Tensor, height: Tensor) -> tuple[Tensor, Tensor, Tens
 
     For the highest point these are 0, any index, and the distance to its nearest neighbour.
     """
-    blocks = []
-    for rows, own in zip(white.split(_ROWS), height.split(_ROWS), strict=True):
+
+    def of_block(rows: Tensor, own: Tensor) -> Tensor:
         distances = torch.cdist(rows, white, compute_mode="donot_use_mm_for_euclid_dist")
         distance, index = distances.masked_fill(height <= own.unsqueeze(-1), math.inf).min(-1)
         top, nearer = distance.isinf(), (distances < distance.unsqueeze(-1)).sum(-1)
         distance[top] = distances[top].topk(min(2, len(white)), largest=False).values[:, -1]
-        blocks.append((nearer.masked_fill(top, 0), index, distance))
-    counts, index, distance = map(torch.cat, zip(*blocks, strict=True))
-    return counts, index, distance
+        return torch.stack([nearer.masked_fill(top, 0), index, distance.double()], -1)
+
+    blocks = map(of_block, white.split(_ROWS), height.split(_ROWS))
+    counts, index, distance = fill_from_chunks(blocks, len(white)).unbind(-1)
+    return counts.long(), index.long(), distance.to(white)
 
 
 def _climb(landscape: Landscape, mean: Tensor, height: Tensor, root: Tensor) -> StudentMixture | None:

@@ -1,6 +1,7 @@
 """Small operations on tensors whose draws come first and whose events come last."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from itertools import chain
 
 import torch
 from torch import Tensor
@@ -19,3 +20,21 @@ def sum_event(values: Tensor, dims: int) -> Tensor:
 def join_chunks(chunks: Sequence[Tensor]) -> Tensor:
     """``torch.cat``, with no copy of a lone chunk."""
     return chunks[0] if len(chunks) == 1 else torch.cat(list(chunks))
+
+
+def fill_from_chunks(chunks: Iterable[Tensor], length: int) -> Tensor:
+    """``torch.cat`` of chunks that are computed one by one, and that have ``length`` rows between them.
+
+    Small results that are kept between a job's large temporaries fragment the heap, which then grows with every
+    chunk. So each is copied into place and dropped.
+    """
+    rest = iter(chunks)
+    first = next(rest)
+    if first.requires_grad or len(first) == length:
+        return join_chunks([first, *rest])
+    whole, start = first.new_empty(length, *first.shape[1:]), 0
+    for chunk in chain([first], rest):
+        whole = whole.to(torch.promote_types(whole.dtype, chunk.dtype))
+        whole[start : start + len(chunk)] = chunk
+        start += len(chunk)
+    return whole

@@ -8,6 +8,7 @@ from torch import Tensor
 from ..core.densities import Target, log_density
 from ..core.estimate import Estimate
 from ..core.report import Finding
+from ..core.shapes import fill_from_chunks
 from ..runtime.arguments import check_count, check_values
 from ..targets.coordinates import Coordinates
 from ..targets.density_checks import check_density, tolerance_for
@@ -28,7 +29,7 @@ class DrawsTarget:
 
     def __call__(self, position: Tensor) -> Tensor:
         samples, log_jacobian = self.coordinates.to_samples(position)
-        values = torch.cat([self._or_nan(chunk) for chunk in samples.to(self.like).split(self.chunk_size)])
+        values = fill_from_chunks(map(self._or_nan, samples.to(self.like).split(self.chunk_size)), len(samples))
         self._failures += int((~(values < math.inf)).sum())
         return (values + log_jacobian).nan_to_num(-math.inf, -math.inf, -math.inf)
 
@@ -40,7 +41,7 @@ class DrawsTarget:
             if torch.allclose(stored[few].double(), values.double(), torch.finfo(torch.float32).eps, _SAME):
                 return stored.to(values)
             self._gap = float((values - stored[few]).abs().amax())
-        values = torch.cat([self._call(chunk.clone()) for chunk in samples.split(self.chunk_size)])
+        values = fill_from_chunks((self._call(chunk.clone()) for chunk in samples.split(self.chunk_size)), len(samples))
         cure = "They cannot be its draws; check the order and the scale of the coordinates."
         check_values("target at the draws", values, allow_neg_inf=False, cure=cure)
         return values
@@ -70,7 +71,7 @@ class DrawsTarget:
         return [failed, differs]
 
     def _chunked(self, samples: Tensor) -> Tensor:
-        return torch.cat([self._call(chunk) for chunk in samples.split(self.chunk_size)])
+        return fill_from_chunks(map(self._call, samples.split(self.chunk_size)), len(samples))
 
     def _call(self, samples: Tensor) -> Tensor:
         self.evaluations += len(samples)

@@ -6,6 +6,7 @@ import torch
 
 from ..core.report import Finding
 from ..runtime.arguments import check_count
+from ..runtime.memory import release_freed_memory
 from ..runtime.progress import progress_bar
 from ..targets.budget import work_of
 from .layouts import Layout, Mapped, Outcome, Plated, Program, Tensors, join
@@ -16,6 +17,7 @@ _ENTRIES_PER_CHUNK = 2**20
 _NUMBERS_PER_ENTRY = 16
 _MOST_DRAWS_PER_CHUNK = 2**15
 _DRAWS_PER_LOOP_CHUNK = 200
+_CHUNKS_PER_RELEASE = 8  # each chunk's small results can strand some 10 MB of the heap
 
 
 class Runner:
@@ -90,6 +92,8 @@ class Runner:
                 chunk = {name: value[i * size : i * size + count] for name, value in given.items()}
                 outcomes.append(layout.run(self.program, chunk, count))
                 bar.update(count)
+                if (i + 1) % _CHUNKS_PER_RELEASE == 0:
+                    release_freed_memory()
         return join(outcomes, sizes)
 
     def _check(self, layout: Layout, outcome: Outcome, n: int) -> None:

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import chain
 
 import numpy as np
 import torch
@@ -16,7 +15,7 @@ from torch.distributions.constraints import Constraint
 from ..core.densities import Proposal, Target, as_distribution, draw, log_density, log_prob, own_log_prob
 from ..core.report import Finding
 from ..core.resampling import take
-from ..core.shapes import align, join_chunks, sum_event
+from ..core.shapes import align, fill_from_chunks, join_chunks, sum_event
 from ..core.weights import as_float_tensor
 from ..proposals.constrained import Constrained
 from ..runtime.arguments import check_count, check_values
@@ -134,15 +133,7 @@ def in_chunks(
             bar.update(len(chunk))
             return values
 
-        results = map(counted, samples.split(size))
-        first = next(results)
-        if first.requires_grad:
-            return torch.cat([first, *results])
-        # Small results kept between large temporaries would fragment the heap, so they go into one block.
-        block = first.new_empty(len(samples), *first.shape[1:])
-        for start, values in zip(range(0, len(samples), size), chain([first], results), strict=True):
-            block[start : start + size] = values
-        return block
+        return fill_from_chunks(map(counted, samples.split(size)), len(samples))
 
 
 def lost_draws(count: Tensor, n: int) -> Finding:

@@ -21,7 +21,7 @@ from ..core.lookalikes import floor_finding
 from ..core.report import Finding
 from ..core.resampling import take
 from ..core.samples import WeightedSamples
-from ..core.shapes import join_chunks
+from ..core.shapes import fill_from_chunks
 from ..core.supports import confine, is_discrete
 from ..core.weights import Weights
 from ..runtime.seeds import aside
@@ -143,7 +143,7 @@ def run_checked(run: Callable[[Target], tuple[Result, Checked]], target: Target,
 
 def _score(target: Target, draws: Tensor, dims: int, support: Constraint | None, chunk_size: int | None) -> Tensor:
     chunks = draws.split(chunk_size or len(draws))
-    return join_chunks([log_density(target, chunk, dims, support=support) for chunk in chunks])
+    return fill_from_chunks((log_density(target, chunk, dims, support=support) for chunk in chunks), len(draws))
 
 
 def _check_target(
