@@ -120,3 +120,25 @@ def test_every_support_is_checked_alike(call):
         call((0, math.inf))
     with pytest.raises(ValueError, match="Independent"):
         call(constraints.simplex)
+
+
+MIXED = [constraints.real, constraints.positive]
+FREE = d.Independent(d.Normal(torch.zeros(2), 1.5), 1)
+SAMPLERS = {
+    "plain": lambda target, support: tis.importance_sample(target, FREE, 4000, support=support),
+    "constrained": lambda target, support: tis.importance_sample(target, tis.proposals.constrain(FREE, support), 4000),
+    "adaptive": lambda target, support: tis.adaptive_importance_sample(target, FREE, 4000, support=support),
+    "em": lambda target, support: tis.adaptive_importance_sample(target, FREE, 4000, support=support, method="em"),
+    "ais": lambda target, support: tis.ais(target, FREE, steps=20, support=support),
+    "evidence": lambda target, support: tis.evidence(target, FREE, support=support),
+}
+
+
+@pytest.mark.parametrize("support", [constraints.cat(MIXED, -1, [1, 1]), constraints.stack(MIXED, -1)])
+@pytest.mark.parametrize("sampler", SAMPLERS)
+def test_a_support_with_one_constraint_for_each_coordinate(sampler, support):
+    def target(x):
+        return d.Normal(0.0, 1.0).log_prob(x[..., 0]) + d.Gamma(3.0, 3.0).log_prob(x[..., 1])
+
+    estimate = SAMPLERS[sampler](target, support).log_evidence
+    assert estimate.value.abs() < 4.5 * estimate.stderr < 0.5

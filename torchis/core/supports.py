@@ -103,7 +103,11 @@ def confine(
     support = if_bounded(support)
     if support is None:
         return x, None
-    outside = ~support.check(x) & (sum_event(x.isnan(), support.event_dim) == 0)
+    outside = ~support.check(x)
+    # That of constraints.stack keeps an axis of the event.
+    outside = (sum_event(outside, outside.ndim - x.ndim + support.event_dim) > 0) & (
+        sum_event(x.isnan(), support.event_dim) == 0
+    )
     mask = outside.reshape(outside.shape + (1,) * support.event_dim)
     moved = torch.where(mask, point_inside(x, support, source).detach().to(x.dtype), x)
     return moved, sum_event(outside, event_dims - support.event_dim) > 0
@@ -111,8 +115,10 @@ def confine(
 
 def point_inside(x: Tensor, support: Constraint, source: Distribution | None = None) -> Tensor:
     """Some point of ``support``, in the shape of one of its events in ``x``."""
-    zeros = x.new_zeros(x.shape[x.ndim - support.event_dim :])
     base = innermost(support)
+    # A constraint for each coordinate may count its events as scalars, and still needs the axis that it runs along.
+    along = base.dim % x.ndim if isinstance(base, constraints.cat) else x.ndim
+    zeros = x.new_zeros(x.shape[min(x.ndim - support.event_dim, along) :])
     if base is constraints.boolean or (base.is_discrete and base.event_dim == 0):
         return zeros + getattr(base, "lower_bound", getattr(base, "upper_bound", 0))
     try:

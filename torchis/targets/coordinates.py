@@ -5,7 +5,7 @@ from functools import reduce
 
 import torch
 from torch import Tensor
-from torch.distributions import CatTransform, Distribution, Transform, biject_to, identity_transform
+from torch.distributions import CatTransform, Distribution, Transform, biject_to, constraints, identity_transform
 from torch.distributions.constraints import Constraint
 
 from ..core.densities import Target
@@ -17,8 +17,11 @@ from .whitening import Whitening
 
 def bijection(support: Constraint) -> Transform | None:
     """A smooth one-to-one map from unconstrained numbers onto ``support``, or None if torch has none."""
+    base = innermost(support)
+    if isinstance(base, constraints.stack) and base.dim == -1 and not any(part.event_dim for part in base.cseq):
+        base = constraints.cat(base.cseq, -1)  # the same set, whose Jacobian torch gives the shape that it declares
     try:
-        return biject_to(innermost(support))
+        return biject_to(base)
     except NotImplementedError:
         return None
 
