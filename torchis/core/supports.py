@@ -104,10 +104,9 @@ def confine(
     if support is None:
         return x, None
     outside = ~support.check(x)
-    # That of constraints.stack keeps an axis of the event.
-    outside = (sum_event(outside, outside.ndim - x.ndim + support.event_dim) > 0) & (
-        sum_event(x.isnan(), support.event_dim) == 0
-    )
+    if isinstance(innermost(support), constraints.stack):  # whose check keeps an axis of the event
+        outside = sum_event(outside, outside.ndim - x.ndim + support.event_dim) > 0
+    outside = outside & (sum_event(x.isnan(), support.event_dim) == 0)
     mask = outside.reshape(outside.shape + (1,) * support.event_dim)
     moved = torch.where(mask, point_inside(x, support, source).detach().to(x.dtype), x)
     return moved, sum_event(outside, event_dims - support.event_dim) > 0
