@@ -1,6 +1,6 @@
 """Where `evidence` goes wrong yet says reliable, and the memory that it takes on a long table.
 
-    python -m experiments.studies.evidence_limits [--seeds 6] [memory] [peaks] [thrifty]
+    python -m experiments.studies.evidence_limits [--seeds 6] [memory] [peaks] [funnel] [thrifty]
 
 The last runs two funnels and a search for a period with their gradients removed. Each figure of memory has a process
 of its own.
@@ -40,12 +40,21 @@ def thrifty(seeds):
     for name, case in cases.items():
         for seed in range(seeds):
             result = tis.evidence(without_gradient(case), case.initial, seed=seed)
-            error = float(result.log_evidence.value) - case.log_evidence
-            print(
-                f"{name}: {result.evaluations:,} calls, error {error:+.3f}, "
-                f"stated {float(result.log_evidence.stderr):.3f}, {result.report.verdict}",
-                flush=True,
-            )
+            show(name, result, case)
+
+
+def rotated_funnel(seeds):
+    case = targets.funnel()
+    for seed in range(seeds):
+        torch.manual_seed(seed)
+        rotation = torch.linalg.qr(torch.randn(10, 10)).Q
+        result = tis.evidence(lambda x, rotation=rotation: case.target(x @ rotation), case.initial, stderr=0.2)
+        show("Neal's funnel, rotated", result, case)
+
+
+def show(name, result, case):
+    error, stated = float(result.log_evidence.value) - case.log_evidence, float(result.log_evidence.stderr)
+    print(f"{name}: {result.evaluations:,} calls, {error:+.3f} ± {stated:.3f}, {result.report.verdict}", flush=True)
 
 
 def without_gradient(case):
@@ -84,7 +93,7 @@ def memory(_):
 
 
 def main():
-    studies = {"memory": memory, "peaks": peaks, "thrifty": thrifty}
+    studies = {"memory": memory, "peaks": peaks, "funnel": rotated_funnel, "thrifty": thrifty}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("studies", nargs="*", help=f"some of {', '.join(studies)}; by default all")
     parser.add_argument("--seeds", type=int, default=6)
