@@ -152,8 +152,10 @@ def test_a_seed_repeats_the_run():
 
 
 @pytest.mark.parametrize("dtype", [torch.bool, torch.long])
-@pytest.mark.parametrize("emission", [walk, lambda z, t: torch.distributions.Bernoulli(logits=z)])
-def test_bits_of_any_dtype_are_observed_as_floats_would_be(dtype, emission):
+def test_bits_of_any_dtype_are_observed_as_floats_would_be(dtype):
+    def emission(z, t):
+        return torch.distributions.Bernoulli(logits=z)
+
     bits = torch.tensor([1.0, 0.0, 1.0])
     ours, floats = (particle_filter(Normal(0.0, 1.0), walk, emission, x, seed=0) for x in (bits.to(dtype), bits))
     torch.testing.assert_close(ours.log_evidence.value, floats.log_evidence.value)

@@ -48,7 +48,6 @@ class StateSpace:
     ) -> "StateSpace":
         """The model, with 0 for each missing observation that is not a number."""
         observations = as_tensor(observations)
-        observations = observations.long() if observations.dtype == torch.bool else observations
         if observations.ndim == 0 or not len(observations):
             raise ValueError(
                 f"observations has shape {list(observations.shape)}; expected at least one step, time first."
