@@ -155,8 +155,7 @@ def split(
     Some are cut across their longest axis, which follows a ridge. The others are cut between their higher and their
     lower points, which follows a funnel or parts a spike from its slab.
     """
-    white, membership, say = _memberships(components, position)
-    owned = log_weights.softmax(0).unsqueeze(-1).to(white) * membership
+    white, owned, say = _memberships(components, position, log_weights)
     need = (owned * (misfit - nanmedian(misfit)).clamp(max=_WORST_MISFIT).exp().unsqueeze(-1)).sum(0)
     parents = (need * torch.rand_like(need)).topk(count, -1).indices
     mean, scale = components.whitening.mean, components.whitening.scale
@@ -178,17 +177,17 @@ def split(
 
 def fit_to_draws(components: StudentMixture, position: Tensor, log_weights: Tensor) -> StudentMixture:
     """One step of weighted EM."""
-    white, membership, say = _memberships(components, position)
-    return _maximize(components, white, log_weights.softmax(0).unsqueeze(-1).to(white) * membership, say)
+    return _maximize(components, *_memberships(components, position, log_weights))
 
 
-def _memberships(components: StudentMixture, position: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The points as each component sees them, its part in each, and their say in it: a far point has less."""
+def _memberships(components: StudentMixture, position: Tensor, log_weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The points as each component sees them, its part of their weight, and their say in it: a far point has less."""
     white = components.whitening.whiten(position.unsqueeze(-2)).nan_to_num(0.0).clamp(-_FARTHEST, _FARTHEST)
     d, df = position.shape[-1], components.df
     say = 1 / (1 + white.square().sum(-1) / df)
     constant = ((df + d) / 2).lgamma() - (df / 2).lgamma() - d / 2 * df.log() - components.whitening.log_det
-    return white, (components.log_share + constant + (df + d) / 2 * say.log()).softmax(-1), say
+    membership = (components.log_share + constant + (df + d) / 2 * say.log()).softmax(-1)
+    return white, log_weights.softmax(0).unsqueeze(-1).to(white) * membership, say
 
 
 def _maximize(components: StudentMixture, white: Tensor, owned: Tensor, say: Tensor) -> StudentMixture:

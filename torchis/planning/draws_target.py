@@ -41,7 +41,7 @@ class DrawsTarget:
             if torch.allclose(stored[few].double(), values.double(), torch.finfo(torch.float32).eps, _SAME):
                 return stored.to(values)
             self._gap = float((values - stored[few]).abs().amax())
-        values = fill_from_chunks((self._call(chunk.clone()) for chunk in samples.split(self.chunk_size)), len(samples))
+        values = self._chunked(samples.clone())
         cure = "They cannot be its draws; check the order and the scale of the coordinates."
         check_values("target at the draws", values, allow_neg_inf=False, cure=cure)
         return values
